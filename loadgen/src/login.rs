@@ -59,7 +59,7 @@ impl Login {
 
     pub fn key(&self, hello: &Hello) -> Result<SecretKey> {
         Ok(match self {
-            Self::Anyone => SecretKey::generate(),
+            Self::Anyone => SecretKey::anonymous().clone(),
             Self::Password { name, password } => {
                 let repo = hello.verifier().context("HELLO has no Seal-By to salt a password")?;
                 SecretKey::from_password(password, name, repo, &hello.phc()?)?

@@ -126,7 +126,7 @@ impl Options {
             "{via} has no sessions, so its requests can only act as anyone"
         );
         ensure!(
-            signatures == Signatures::Fresh || self.duration.is_some(),
+            signatures != Signatures::Replayed || self.duration.is_some(),
             "--replay never runs out of requests, so it needs --duration"
         );
         let connections = self.connections.min(self.requests).get();

@@ -12,7 +12,7 @@ use hppr::sign::SecretKey;
 use hppr::wire::{Command, Envelope, Flow, RefusalKind, Response, Via};
 use socket2::Socket;
 
-use crate::engine::{Endpoint, Inbox, http_head, ports};
+use crate::engine::{Endpoint, ReceiveBuffer, http_head, ports};
 
 const ATTEMPTS: usize = 3;
 const ANSWER_WAIT: Duration = Duration::from_secs(1);
@@ -67,13 +67,13 @@ enum Verdict {
 
 /// `None` if no answer came that says anything about the request.
 fn verdict(socket: Socket, flow: Flow, wait: Duration) -> Option<Verdict> {
-    let (mut inbox, deadline) = (Inbox::new(flow), Instant::now() + wait);
+    let (mut input, deadline) = (ReceiveBuffer::new(flow), Instant::now() + wait);
     let mut receive = || loop {
         let left = deadline.checked_duration_since(Instant::now())?;
         socket.set_read_timeout(Some(left.max(Duration::from_millis(1)))).ok()?;
-        let count = (&socket).read(inbox.room()).ok().filter(|&count| count > 0)?;
-        inbox.filled(count);
-        if let Some(answer) = inbox.next_answer().ok()? {
+        let count = (&socket).read(input.room()).ok().filter(|&count| count > 0)?;
+        input.filled(count);
+        if let Some(answer) = input.next_answer().ok()? {
             return match Response::parse(answer.body).ok()? {
                 _ if answer.bad_status.is_some() => None,
                 Response::Refused(refusal) if refusal.kind == RefusalKind::Busy => None,

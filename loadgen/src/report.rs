@@ -151,6 +151,7 @@ impl Report {
             signatures: match plan.signatures {
                 Signatures::Fresh => "fresh",
                 Signatures::Replayed => "replayed",
+                Signatures::None => "none",
             },
             replayed: plan.signatures == Signatures::Replayed,
             signers: plan.signer_count(),

@@ -1,7 +1,7 @@
 //! Configuration packets: where each kind lives, and what it may say.
 
 use crate::packet::{Coordinate, Headers, LoginKey, PacketError, Signer, Tai, Verifier};
-use crate::sign::Phc;
+use crate::sign::{Phc, SecretKey};
 
 use super::policy::{Policy, Rule};
 
@@ -126,6 +126,12 @@ pub(crate) fn check_config(kind: ConfigKind<'_>, headers: Headers<'_>) -> Result
             Err(PacketError::malformed("'anyone' has no member list"))
         }
         ConfigKind::AccountMembers(_) | ConfigKind::GroupMembers(_) => {
+            let mut members = headers.all("Member").flat_map(parse_member);
+            if let Some((key, _)) = members.find(|(key, _)| !can_be_member(key)) {
+                return Err(PacketError::malformed(format!(
+                    "{key} is the anonymous key, whose secret is public, so it cannot be a member"
+                )));
+            }
             parse_signers(headers).map(drop)
         }
         ConfigKind::AccountPolicy(_) => parse_policy(headers, None).map(drop),
@@ -196,6 +202,11 @@ pub(super) fn parse_policy(
     Ok(Policy::new(rules))
 }
 
+/// A list from an earlier release can have the anonymous key. It stays in force without it.
+pub(super) fn can_be_member(key: &Verifier) -> bool {
+    *key != SecretKey::anonymous().verifier()
+}
+
 /// A `Member` line's verifier and tags.
 pub(super) fn parse_member(
     line: &str,
@@ -209,5 +220,8 @@ pub(super) fn parse_signers(headers: Headers<'_>) -> Result<Vec<Signer>, PacketE
     let login_key = |line: &str| {
         line.split(' ').next().unwrap_or_default().parse::<LoginKey>().map(Signer::Ed25519)
     };
-    members.chain(headers.all("Member-Ed25519").map(login_key)).collect()
+    let listed = members.chain(headers.all("Member-Ed25519").map(login_key));
+    listed
+        .filter(|signer| !matches!(signer, Ok(Signer::Hsb3(key)) if !can_be_member(key)))
+        .collect()
 }

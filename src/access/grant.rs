@@ -5,9 +5,11 @@ use std::fmt;
 use super::config::{ANYONE, RING0};
 use super::policy::{Operation, Policy, Rule};
 use super::rules::{Account, Group, Rules};
+#[cfg(feature = "server")]
+use crate::packet::Prefix;
 use crate::packet::{Coordinate, Signer, Tai};
-use crate::wire::Refusal;
-use crate::wire::RefusalKind::{Forbidden, NotFound, Unauthorized};
+use crate::wire::{OUT_OF_TOUCH, Refusal};
+use crate::wire::RefusalKind::{Busy, Forbidden, Internal, NotFound, Unauthorized};
 
 const IDENTITY: &str = "//repo/admin/identity//root/|/";
 const ACCOUNTS: &str = "//repo/admin/ring1//";
@@ -32,6 +34,17 @@ pub(crate) enum Principal {
     },
 }
 
+impl Principal {
+    /// The key that its rights rest on, if they rest on one.
+    #[cfg(feature = "server")]
+    pub(crate) fn signer(&self) -> Option<Signer> {
+        match self {
+            Self::Ring1 { signer, .. } | Self::Ring2 { signer, .. } => Some(*signer),
+            Self::Anyone | Self::Trusted { .. } => None,
+        }
+    }
+}
+
 impl fmt::Display for Principal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -43,7 +56,7 @@ impl fmt::Display for Principal {
 }
 
 #[derive(Debug, Clone, Copy)]
-enum Standing<'a> {
+enum Role<'a> {
     Ring0,
     Account,
     Anyone,
@@ -63,7 +76,7 @@ pub(crate) enum Reason<'a> {
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Grant<'a> {
-    standing: Standing<'a>,
+    role: Role<'a>,
     pub(super) policy: &'a Policy,
     /// The first time at which this grant changes by itself.
     pub(super) expiry: Option<Tai>,
@@ -73,12 +86,19 @@ fn has_expired(expiry: Option<Tai>) -> bool {
     expiry.is_some_and(|expiry| expiry <= Tai::now())
 }
 
+/// Not a refusal, or an edge would take it for a revoked right and withdraw what it has.
+fn unreadable(name: &str) -> Refusal {
+    Internal.because(format_args!("the configuration of '{name}' cannot be read"))
+}
+
 impl Rules {
     fn account(&self, name: &str) -> Result<&Account, Refusal> {
-        let account = self
-            .accounts
-            .get(name)
-            .ok_or_else(|| Unauthorized.because(format_args!("no ring1 account '{name}'")))?;
+        let account = self.accounts.get(name).ok_or_else(|| {
+            if self.unreadable_accounts.contains(name) {
+                return unreadable(name);
+            }
+            Unauthorized.because(format_args!("no ring1 account '{name}'"))
+        })?;
         if has_expired(account.expiry) {
             return Err(
                 Unauthorized.because(format_args!("the ring1 account '{name}' has expired"))
@@ -90,44 +110,55 @@ impl Rules {
     pub(crate) fn grant<'a>(&'a self, principal: &'a Principal) -> Result<Grant<'a>, Refusal> {
         let (name, signer) = match principal {
             Principal::Anyone => (ANYONE, None),
+            _ if self.current_until.as_ref().is_some_and(|until| until.has_passed()) => {
+                return Err(Busy.because(format_args!(
+                    "{OUT_OF_TOUCH}, so it serves only what anyone may read"
+                )));
+            }
             Principal::Trusted { name } => (name.as_str(), None),
             Principal::Ring1 { name, signer } => (name.as_str(), Some(signer)),
             Principal::Ring2 { group, signer } => return self.group_grant(group, *signer),
         };
         if (name, signer) == (RING0, None) {
-            return Ok(Grant { standing: Standing::Ring0, policy: Policy::empty(), expiry: None });
+            return Ok(Grant { role: Role::Ring0, policy: Policy::empty(), expiry: None });
         }
         let account = self.account(name)?;
-        let standing = match name {
-            ANYONE => Standing::Anyone,
+        let role = match name {
+            ANYONE => Role::Anyone,
             _ if signer.is_some_and(|signer| !account.members.contains(signer)) => {
                 return Err(Unauthorized.because("not a member"));
             }
-            RING0 => Standing::Ring0,
-            _ => Standing::Account,
+            RING0 => Role::Ring0,
+            _ => Role::Account,
         };
-        Ok(Grant { standing, policy: &account.policy, expiry: account.expiry })
+        Ok(Grant { role, policy: &account.policy, expiry: account.expiry })
     }
 
     fn group_grant<'a>(&'a self, name: &'a str, signer: Signer) -> Result<Grant<'a>, Refusal> {
-        let group = self
-            .groups
-            .get(name)
-            .ok_or_else(|| NotFound.because(format_args!("ring2 setup '{name}'")))?;
+        let check_readable =
+            || if self.unreadable_groups.contains(name) { Err(unreadable(name)) } else { Ok(()) };
+        let Some(group) = self.groups.get(name) else {
+            check_readable()?;
+            return Err(NotFound.because(format_args!("ring2 setup '{name}'")));
+        };
         if has_expired(group.expiry) {
             return Err(Unauthorized.because(format_args!("the ring2 group '{name}' has expired")));
         }
         if signer.verifier().is_some_and(|verifier| group.members.members.contains_key(&verifier)) {
             return Ok(Grant {
-                standing: Standing::Member(name),
+                role: Role::Member(name),
                 policy: &group.policy,
                 expiry: group.expiry,
             });
         }
+        check_readable()?;
+        if self.unreadable_accounts.contains(ANYONE) {
+            return Err(unreadable(ANYONE));
+        }
         let anyone = self.account(ANYONE).ok();
         let expiry = group.expiry.into_iter().chain(anyone.and_then(|anyone| anyone.expiry)).min();
         Ok(Grant {
-            standing: Standing::Outsider(group),
+            role: Role::Outsider(group),
             policy: anyone.map_or(Policy::empty(), |anyone| &anyone.policy),
             expiry,
         })
@@ -136,11 +167,11 @@ impl Rules {
 
 impl<'a> Grant<'a> {
     pub(crate) fn is_ring0(&self) -> bool {
-        matches!(self.standing, Standing::Ring0)
+        matches!(self.role, Role::Ring0)
     }
 
     pub(crate) fn is_anyone(&self) -> bool {
-        matches!(self.standing, Standing::Anyone | Standing::Outsider(_))
+        matches!(self.role, Role::Anyone | Role::Outsider(_))
     }
 
     /// Whether two versions of one key can get different answers.
@@ -160,8 +191,8 @@ impl<'a> Grant<'a> {
             let rest = address.strip_prefix("//").and_then(|rest| rest.strip_prefix(group));
             rest.is_some_and(|rest| rest.starts_with("/admin/members//root/|/"))
         };
-        let (allows, fixed) = match (self.standing, operation) {
-            (Standing::Ring0, _) => (true, "ring0 may do everything"),
+        let (allows, fixed) = match (self.role, operation) {
+            (Role::Ring0, _) => (true, "ring0 may do everything"),
             (_, Operation::Read) if address.starts_with(IDENTITY) => {
                 (true, "everyone may read the identity")
             }
@@ -171,7 +202,7 @@ impl<'a> Grant<'a> {
             (_, Operation::Read) if is_auth() => {
                 (false, "only ring0 may read an account's auth packet")
             }
-            (Standing::Member(group), Operation::Read) if is_list_of(group) => {
+            (Role::Member(group), Operation::Read) if is_list_of(group) => {
                 (true, "members may read their group's member lists")
             }
             _ => {
@@ -201,6 +232,31 @@ impl<'a> Grant<'a> {
         narrower.chain([versions.as_str()]).any(|address| self.allows(operation, address))
     }
 
+    /// `prefix`, and each address under it at which a decision can change.
+    #[cfg(feature = "server")]
+    fn boundaries_under(&self, prefix: &Prefix) -> Vec<String> {
+        let own_lists = match self.role {
+            Role::Member(group) => Some(format!("//{group}/admin/members//root/|/")),
+            _ => None,
+        };
+        let all = self.policy.prefixes().chain([prefix.as_str(), IDENTITY]).map(String::from);
+        all.chain(own_lists).filter(|address| prefix.covers(address)).collect()
+    }
+
+    /// Whether the policy lets it read anything under `prefix`.
+    #[cfg(feature = "server")]
+    pub(crate) fn reads_something_under(&self, prefix: &Prefix) -> bool {
+        let is_readable = |address: &String| self.policy.allows(Operation::Read, address);
+        self.is_ring0() || self.boundaries_under(prefix).iter().any(is_readable)
+    }
+
+    #[cfg(feature = "server")]
+    pub(crate) fn lists_all_it_reads_under(&self, prefix: &Prefix) -> bool {
+        self.boundaries_under(prefix).iter().all(|address| {
+            !self.allows(Operation::Read, address) || self.allows(Operation::List, address)
+        })
+    }
+
     pub(crate) fn check(&self, operation: Operation, address: &str) -> Result<(), Refusal> {
         if self.allows(operation, address) {
             Ok(())
@@ -227,8 +283,8 @@ impl<'a> Grant<'a> {
     }
 
     pub(crate) fn refusal(&self, detail: impl fmt::Display) -> Refusal {
-        match self.standing {
-            Standing::Outsider(group) => Unauthorized
+        match self.role {
+            Role::Outsider(group) => Unauthorized
                 .because(group.members.failure().unwrap_or_else(|| "not a member".into())),
             _ => Forbidden.because(detail),
         }

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 
 use bytes::Bytes;
 
-use super::config::{ConfigKind, parse_member};
-use super::rules::Source;
+use super::config::{ConfigKind, can_be_member, parse_member};
+use super::source::Source;
 use crate::packet::{Coordinate, Head, Layer, Selector, Urc, Verifier, Version};
 
 const MAX_DEPTH: usize = 8;
@@ -18,6 +18,7 @@ pub(crate) struct Expansion {
     pub(crate) members: BTreeMap<Verifier, BTreeSet<String>>,
     /// The first `Member-Delegate` line that admitted nobody.
     unresolved: Option<String>,
+    pub(crate) has_unreadable_list: bool,
     /// The lists that were read, the first one first.
     pub(crate) lists: Vec<Version>,
     /// Every address that a line names, and whether a list was taken from it.
@@ -32,7 +33,8 @@ impl Expansion {
         expansion.enqueue(&mut queue, first, 0);
         while let Some((bytes, version, depth)) = queue.pop_front() {
             let headers = Head::parse(&bytes).map(|head| head.headers()).unwrap_or_default();
-            for (verifier, tags) in headers.all("Member").flat_map(parse_member) {
+            let listed = headers.all("Member").flat_map(parse_member);
+            for (verifier, tags) in listed.filter(|(key, _)| can_be_member(key)) {
                 expansion.members.entry(verifier).or_default().extend(tags.map(String::from));
             }
             for line in headers.all("Member-Delegate") {
@@ -46,6 +48,8 @@ impl Expansion {
                         return false;
                     }
                     let list = source.tip(&address.0, &address.1);
+                    expansion.has_unreadable_list |= list.is_err();
+                    let list = list.ok().flatten();
                     let is_taken =
                         list.is_some_and(|list| expansion.enqueue(&mut queue, list, depth + 1));
                     expansion.addresses.insert(address, is_taken);
@@ -107,4 +111,29 @@ pub(crate) fn parse_delegate(
         _ => return None,
     };
     Some((coordinate, selector))
+}
+
+#[test]
+fn a_stored_list_does_not_make_the_anonymous_key_a_member() {
+    use crate::packet::{PlexBuilder, Signer};
+    use crate::sign::SecretKey;
+    struct Empty;
+    impl Source for Empty {
+        fn tip(
+            &self,
+            _: &Coordinate,
+            _: &Selector,
+        ) -> Result<Option<Bytes>, super::source::Unreadable> {
+            Ok(None)
+        }
+    }
+    let [anonymous, other] =
+        [SecretKey::anonymous(), &SecretKey::generate()].map(SecretKey::verifier);
+    let list = PlexBuilder::new("//lab/admin/members//root".parse().unwrap());
+    let list = list.header("Member", anonymous).header("Member", other).build(b"").unwrap();
+    assert_eq!(
+        Vec::from_iter(Expansion::of(list.bytes().clone(), &Empty).members.into_keys()),
+        [other]
+    );
+    assert_eq!(super::config::parse_signers(list.head().headers()).unwrap(), [Signer::Hsb3(other)]);
 }

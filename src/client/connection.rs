@@ -2,48 +2,13 @@
 
 use std::fmt;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
-use super::link::{Carrier, Link, post};
-use super::transport::{Endpoint, Session};
-use super::{Credential, Error, Identity, Reply, read_secret};
-use crate::packet::Verifier;
+use super::failover::find_server;
+use super::link::Link;
+use super::transport::{Driver, Endpoint};
+use super::{Credential, Error, Identity, Options, Reply, read_secret};
 use crate::sign::SecretKey;
-use crate::wire::{Command, Flow, RING0_KEY_FILE, RefusalKind, SOCKET_FILE, Via};
-
-/// How a [`Client`] waits and sends.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct Options {
-    /// The longest wait for a connection, or for any byte to move. The default is 30 seconds.
-    pub timeout: Duration,
-    /// The most requests in flight on a session. The default is 256.
-    pub window: usize,
-    /// The most rows in a page of a listing. The default is 4096.
-    pub page_rows: usize,
-    /// Where a UDP client asks for what does not fit in a datagram. The default is TCP on the
-    /// same host and port.
-    pub fallback: Option<Via>,
-    /// The key that HELLO must name, on every connection. UDP has no HELLO, and is refused. Only
-    /// `quib` and TLS authenticate the peer: elsewhere this catches a wrong or replaced
-    /// repository, and not a server that lies about its key.
-    pub verifier: Option<Verifier>,
-    /// A PEM file of the authorities that `wss` and `https` trust, in place of the system's.
-    pub ca_file: Option<PathBuf>,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self {
-            timeout: Duration::from_secs(30),
-            window: 256,
-            page_rows: 4096,
-            fallback: None,
-            verifier: None,
-            ca_file: None,
-        }
-    }
-}
+use crate::wire::{Command, Flow, Hello, RING0_KEY_FILE, RefusalKind, SOCKET_FILE, Via};
 
 /// A connection to a repository, as one identity.
 ///
@@ -54,6 +19,10 @@ pub struct Client {
     pub(super) options: Options,
     link: Option<Link>,
     fallback: Option<Box<Client>>,
+    /// The servers that it fails over among. Without any, it sends no request twice.
+    pub(super) vias: Vec<Via>,
+    /// How often it has sent requests again.
+    pub(super) repeat_count: u64,
 }
 
 impl Client {
@@ -65,6 +34,20 @@ impl Client {
     /// Connects with these options.
     pub fn connect_with(via: &Via, identity: Identity, options: Options) -> Result<Self, Error> {
         Self::open(via.clone(), via.path().map(Into::into), identity, options)
+    }
+
+    /// Connects to the active server among `vias`, or while there is none, to a standby. One via
+    /// will do if a load balancer is behind it.
+    ///
+    /// A request that loses its connection, or meets a server that takes no writes, is sent again
+    /// for [`Options::failover_time`]. No write takes effect twice by that: [`Self::add`] then
+    /// chooses the version's TAI itself. An EXCHANGE or a live stream that has begun is not repeated.
+    pub fn connect_any(vias: &[Via], identity: Identity, options: Options) -> Result<Self, Error> {
+        if vias.is_empty() || vias.iter().any(|via| via.scheme().flow() == Flow::Udp) {
+            return Err(Error::input("failing over needs at least one via, and none with udp"));
+        }
+        let (via, _) = find_server(vias, &options)?;
+        Ok(Self { vias: vias.into(), ..Self::connect_with(&via, identity, options)? })
     }
 
     /// Connects through the socket in a server's data folder. Without an identity it acts as
@@ -96,24 +79,10 @@ impl Client {
         if options.timeout.is_zero() || options.window == 0 || options.page_rows == 0 {
             return Err(Error::input("the time-out, the window and the page must be above zero"));
         }
-        let (scheme, flow) = (via.scheme(), via.scheme().flow());
-        if flow != Flow::Session && !matches!(identity, Identity::Anyone) {
-            let whom = match flow {
-                Flow::Local => "that the server's --local-as names",
-                _ => "'anyone'",
-            };
-            return Err(Error::Unsupported(format!(
-                "{scheme} carries only the identity {whom}: log in over tcp or unix"
-            )));
-        }
-        if flow == Flow::Udp && options.verifier.is_some() {
-            return Err(Error::Unsupported(format!(
-                "{scheme} has no HELLO in which to check the repository's key: use tcp or http"
-            )));
-        }
         let mut endpoint = Endpoint::new(via, socket_path, &options);
+        endpoint.peer().check_flow(&identity)?;
         let link = Some(Link::choose(&mut endpoint, &identity)?);
-        Ok(Self { endpoint, identity, options, link, fallback: None })
+        Ok(Self { endpoint, identity, options, link, fallback: None, vias: Vec::new(), repeat_count: 0 })
     }
 
     /// The endpoint in use. For a bare host it may be one that HELLO named.
@@ -125,11 +94,20 @@ impl Client {
         self.via().scheme().flow()
     }
 
-    /// The open session, if there is one.
-    pub(super) fn session(&mut self) -> Option<&mut Session> {
-        match &mut self.link.as_mut()?.carrier {
-            Carrier::Stream(session, _) => Some(session),
+    /// The driver of the open session, if there is one.
+    pub(super) fn driver(&mut self) -> Option<&mut Driver> {
+        match self.link.as_mut()? {
+            Link::Stream(driver) => Some(driver),
             _ => None,
+        }
+    }
+
+    /// A driver for a command that needs a byte stream. It connects if it has to.
+    pub(super) fn driver_for(&mut self, command: Command) -> Result<&mut Driver, Error> {
+        self.link()?;
+        match &mut self.link {
+            Some(Link::Stream(driver)) => Ok(driver),
+            _ => Err(Error::unsupported_command(&self.endpoint.via, command)),
         }
     }
 
@@ -137,18 +115,30 @@ impl Client {
         self.link = None;
     }
 
-    /// Only for a session with no request in flight.
-    pub(super) fn drop_stale_session(&mut self) {
-        if self.session().is_some_and(Session::is_stale) {
+    /// Connects if there is no link, or a stale one.
+    fn link(&mut self) -> Result<&mut Link, Error> {
+        if self.driver().is_some_and(Driver::is_stale) {
             self.disconnect();
+        }
+        if self.link.is_none() && self.vias.len() > 1 {
+            let (via, _) = find_server(&self.vias, &self.options)?;
+            let socket_path = via.path().map(Into::into);
+            self.endpoint = Endpoint::new(via, socket_path, &self.options);
+        }
+        match &mut self.link {
+            Some(link) => Ok(link),
+            closed => Ok(closed.insert(Link::open(&self.endpoint, &self.identity)?)),
         }
     }
 
+    /// The connection's HELLO, which is asked for only once. UDP has none.
+    pub(super) fn known_hello(&mut self) -> Result<Option<&Hello>, Error> {
+        self.link()?.hello()
+    }
+
     /// Whether the endpoint announces an extension. It connects if it has to.
-    pub(super) fn has_extension(&mut self, token: &str) -> Result<bool, Error> {
-        self.drop_stale_session();
-        let link = linked(&mut self.link, &self.endpoint, &self.identity)?;
-        Ok(link.hello(&self.endpoint)?.is_some_and(|hello| hello.has_extension(token)))
+    pub(crate) fn has_extension(&mut self, token: &str) -> Result<bool, Error> {
+        Ok(self.known_hello()?.is_some_and(|hello| hello.has_extension(token)))
     }
 
     /// The client that stands in where UDP will not do.
@@ -171,25 +161,15 @@ impl Client {
         Ok(self.fallback.insert(client))
     }
 
-    /// The signed bytes of a request, for a link that is open once this returns.
-    pub(super) fn request(&mut self, command: Command, argument: &[u8]) -> Result<Vec<u8>, Error> {
-        let Self { link, endpoint, identity, .. } = self;
-        linked(link, endpoint, identity)?.request(endpoint, identity, command, argument)
-    }
-
     /// Sends one request over a message transport, and waits for its answer.
     pub(super) fn message(&mut self, command: Command, argument: &[u8]) -> Result<Reply, Error> {
-        let request = self.request(command, argument)?;
-        match self.link.as_mut().map(|link| &mut link.carrier) {
-            Some(Carrier::Http(http, _)) => post(http, &self.endpoint, &request),
-            Some(Carrier::Udp(udp)) => match Reply::check(udp.exchange(&request)?) {
-                Err(error) if error.refusal_kind() == Some(RefusalKind::TooLarge) => self
-                    .fallback()
-                    .map_err(|cause| Error::Fallback(cause.into()))?
-                    .call(command, argument),
-                result => result,
-            },
-            _ => Err(Error::closed()),
+        let is_udp = self.flow() == Flow::Udp;
+        match self.link()?.message(command, argument) {
+            Err(error) if is_udp && error.refusal_kind() == Some(RefusalKind::TooLarge) => self
+                .fallback()
+                .map_err(|cause| Error::Fallback(cause.into()))?
+                .call(command, argument),
+            result => result,
         }
     }
 }
@@ -197,16 +177,5 @@ impl Client {
 impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Client({}, {:?})", self.via(), self.identity)
-    }
-}
-
-fn linked<'l>(
-    link: &'l mut Option<Link>,
-    endpoint: &Endpoint,
-    identity: &Identity,
-) -> Result<&'l mut Link, Error> {
-    match link {
-        Some(link) => Ok(link),
-        closed => Ok(closed.insert(Link::open(endpoint, identity)?)),
     }
 }

@@ -2,6 +2,7 @@
 
 use super::{Client, Error};
 use crate::packet::{Prefix, Urc, Verifier, Version};
+use crate::wire::session::version_under;
 use crate::wire::{Command, Flow};
 
 /// One member of a Ring2 group.
@@ -163,13 +164,6 @@ impl Client {
             }
         }
         Ok((versions, !waiting.is_empty()))
-    }
-}
-
-pub(super) fn version_under(prefix: &Prefix, row: &str) -> Result<Version, Error> {
-    match row.parse().map_err(Error::BadPacket)? {
-        version if prefix.covers(row) => Ok(version),
-        version => Err(Error::WrongAnswer(format!("{version} is not under {prefix}"))),
     }
 }
 

@@ -54,18 +54,20 @@
 pub mod admin;
 mod connection;
 mod content;
-mod error;
 mod exchange;
+mod failover;
 mod feed;
 mod folder;
-mod identity;
+mod key_files;
 mod link;
 mod listing;
 mod live;
+mod options;
 mod pipeline;
 mod read;
+#[doc(hidden)]
+pub mod release;
 mod replica;
-mod reply;
 #[doc(hidden)]
 pub mod signer;
 #[cfg(feature = "cli")]
@@ -75,24 +77,33 @@ mod transport;
 mod usage;
 mod write;
 
-pub use connection::{Client, Options};
+pub use connection::Client;
+#[cfg(feature = "server")]
+pub(crate) use content::charset_of;
 pub use content::{ContentOptions, ContentReader, ContentWriter, content_type};
-pub use error::Error;
-pub use exchange::{ExchangeItem, Transfer};
-pub use feed::{Audit, Cursor, Event, Watch, WatchOptions};
+#[cfg(feature = "server")]
+pub(crate) use failover::find_server;
+pub use feed::{Audit, Watch};
+#[cfg(feature = "server")]
+pub(crate) use folder::escape_name;
 pub use folder::{Failure, FetchOptions, Outcome, Progress, PublishOptions, Summary};
-pub use identity::{Credential, Identity, read_secret, read_ssh_key, read_ssh_public_key};
+pub use key_files::{read_secret, read_ssh_key, read_ssh_public_key};
 pub use listing::Member;
-pub use live::{Delivery, Publisher, StreamOptions, SubscribeOptions, Subscriber};
+pub use live::{Publisher, Subscriber};
+pub use options::Options;
 pub use replica::Direction;
 #[cfg(feature = "server")]
 pub(crate) use replica::Sink;
-pub use reply::{PacketHead, Reply};
 #[doc(hidden)]
 pub use transport::QuibStream;
 #[cfg(feature = "server")]
-pub(crate) use transport::{connect_unix, read_ca_file};
+pub(crate) use transport::{connect_unix, read_ca_file, tls_provider};
 pub use usage::Usage;
+
+pub use crate::wire::session::{
+    Credential, Cursor, Delivery, Error, Event, ExchangeItem, Identity, PacketHead, Reply,
+    StreamOptions, SubscribeOptions, Transfer, WatchOptions,
+};
 
 /// Compiles the manual's examples.
 #[cfg(doctest)]

@@ -91,7 +91,7 @@ impl Client {
                         (added_bytes(&head), tip.is_some_and(|tip| tip.includes(&head)))
                     }
                     Err(error) => {
-                        check_passable(error)?;
+                        ignore_denial(error)?;
                         child.unreadable += 1;
                         continue;
                     }
@@ -113,7 +113,7 @@ impl Client {
         for (&key, head) in keys.iter().zip(heads) {
             match head {
                 Ok(head) => tips.extend(Tip::of(&head.head()).map(|tip| (key, tip))),
-                Err(error) => check_passable(error)?,
+                Err(error) => ignore_denial(error)?,
             }
         }
         Ok(tips)
@@ -135,7 +135,7 @@ impl Tip {
 }
 
 /// One version that is hidden, or was detached a moment ago, does not spoil the count.
-fn check_passable(error: Error) -> Result<(), Error> {
+fn ignore_denial(error: Error) -> Result<(), Error> {
     let is_hidden = error.refusal_kind() == Some(crate::wire::RefusalKind::Forbidden);
     if is_hidden || error.is_absent() { Ok(()) } else { Err(error) }
 }

@@ -2,18 +2,29 @@
 
 use zeroize::Zeroizing;
 
-use super::reply::wrong_hashes;
 use super::{Client, Error, PacketHead};
 use crate::packet::{
     Coordinate, Hash, Kind, MARK, Packet, PacketError, PlexBuilder, Tai, Version, checked_text,
 };
 use crate::sign::SecretKey;
-use crate::wire::Command;
+use crate::wire::session::wrong_hashes;
+use crate::wire::{Command, IfTip};
 
 impl Client {
     /// Stores a finished packet.
     pub fn store(&mut self, packet: &Packet) -> Result<Vec<Hash>, Error> {
         self.call(Command::Store, packet.bytes())?.confirm(layers(packet))
+    }
+
+    /// Stores a Plex or Seal only if its key's tip is as `if_tip` says, and otherwise fails with an
+    /// error that [is a conflict](Error::is_conflict). Of writers that race from one tip, one wins.
+    ///
+    /// The packet must be dated after the tip, as [`Self::next_version`] does. If the answer is
+    /// lost, call it again with the same packet: one that is stored already succeeds.
+    ///
+    /// A server without [`IfTip::EXTENSION`] is sent nothing, and gives [`Error::Unsupported`].
+    pub fn store_if(&mut self, packet: &Packet, if_tip: IfTip) -> Result<Vec<Hash>, Error> {
+        self.call_if(Command::Store, packet.bytes(), Some(if_tip))?.confirm(layers(packet))
     }
 
     /// Pipelines [`Self::store`], as [`Self::call_many`] does.
@@ -27,13 +38,22 @@ impl Client {
 
     /// Stores a Plex or Seal whose inner packet the repository has. See [`Packet::thin`].
     pub fn store_thin(&mut self, thin: &[u8]) -> Result<Vec<Hash>, Error> {
+        self.send_thin(thin, None)
+    }
+
+    /// [`Self::store_thin`], on the condition of [`Self::store_if`].
+    pub fn store_thin_if(&mut self, thin: &[u8], if_tip: IfTip) -> Result<Vec<Hash>, Error> {
+        self.send_thin(thin, Some(if_tip))
+    }
+
+    fn send_thin(&mut self, thin: &[u8], if_tip: Option<IfTip>) -> Result<Vec<Hash>, Error> {
         let text = checked_text(thin).map_err(Error::Input)?;
         let marked = |line: &str| line.strip_prefix(MARK)?.parse::<Hash>().ok();
         let sent: Vec<_> = text.lines().filter_map(marked).collect();
         if sent.len() != 2 || text.lines().last().and_then(marked).is_none() {
             return Err(Error::Input(PacketError::Truncated));
         }
-        let stored = self.call(Command::Store, thin)?.hashes()?;
+        let stored = self.call_if(Command::Store, thin, if_tip)?.hashes()?;
         if stored.starts_with(&sent) && is_chain(&stored, sent[0].kind) {
             Ok(stored)
         } else {
@@ -44,6 +64,29 @@ impl Client {
     /// Has the server build and store a packet. `headers` may hold `Group`, `API`, `Key`, `TAI`,
     /// `Seal-By` and extra headers. Each returned hash that they determine is checked.
     pub fn add(&mut self, headers: &[(&str, &str)], data: &[u8]) -> Result<Vec<Hash>, Error> {
+        self.send_add(headers, data, None)
+    }
+
+    /// [`Self::add`], on the condition of [`Self::store_if`]. Without a `TAI` header the server
+    /// dates the version after the tip.
+    ///
+    /// If the answer is lost, a second call builds another version, and conflicts with the first if
+    /// that was stored. Read the tip to find out, or use [`Self::store_if`] or [`Self::connect_any`].
+    pub fn add_if(
+        &mut self,
+        headers: &[(&str, &str)],
+        data: &[u8],
+        if_tip: IfTip,
+    ) -> Result<Vec<Hash>, Error> {
+        self.send_add(headers, data, Some(if_tip))
+    }
+
+    fn send_add(
+        &mut self,
+        headers: &[(&str, &str)],
+        data: &[u8],
+        if_tip: Option<IfTip>,
+    ) -> Result<Vec<Hash>, Error> {
         // `Seal-By` may hold a secret.
         let mut lines = Zeroizing::new(String::new());
         for (name, value) in headers {
@@ -56,8 +99,12 @@ impl Client {
             }
             lines.extend([name, ": ", value, "\n"]);
         }
+        if let Some(coordinate) = undated_coordinate(headers).filter(|_| !self.vias.is_empty()) {
+            let tai = tai_after(self.readable_tip(&coordinate)?.as_ref());
+            lines.extend(["TAI: ", &tai.to_string(), "\n"]);
+        }
         let argument = [lines.as_bytes(), b"\n", data].concat();
-        let stored = self.call(Command::Add, &argument)?.hashes()?;
+        let stored = self.call_if(Command::Add, &argument, if_tip)?.hashes()?;
         if fits_add(&stored, headers, data) { Ok(stored) } else { Err(wrong_hashes(&stored)) }
     }
 
@@ -81,6 +128,35 @@ impl Client {
         }
     }
 
+    /// [`Self::delete`], on the condition of [`Self::store_if`]. With [`IfTip::None`] it marks a
+    /// key that has no version.
+    pub fn delete_if(
+        &mut self,
+        coordinate: &Coordinate,
+        key: Option<&SecretKey>,
+        if_tip: IfTip,
+    ) -> Result<Vec<Hash>, Error> {
+        self.check_condition(if_tip)?;
+        let tip = match self.headers(&coordinate.clone().into()) {
+            Err(error) if error.is_absent() => None,
+            tip => Some(tip?),
+        };
+        if let Some(tip) = &tip
+            && if_tip.holds_for(Some(&tip.head()))
+            && tip.head().is_deletion_mark()
+            && is_signed_as_asked(tip, key)
+        {
+            return Err(Error::Deleted(coordinate.clone()));
+        }
+        // The server has made the mark the tip, so a version that follows it is no failure.
+        self.store_if(&deletion_mark(coordinate, tip.as_ref(), key)?, if_tip)
+    }
+
+    /// Fails early for a write that takes several requests. It connects if it has to.
+    pub(super) fn check_condition(&mut self, if_tip: IfTip) -> Result<(), Error> {
+        self.driver_for(Command::Store)?.session.peer.check_condition(if_tip)
+    }
+
     /// Stores a Seal on the authority of its signer, who must be a member of the group that it
     /// names. The client's own identity counts for nothing.
     pub fn ingest(&mut self, seal: &Packet) -> Result<Vec<Hash>, Error> {
@@ -98,7 +174,12 @@ impl Client {
 
     /// Takes a Plex or Seal out of the index, which only ring0 may. It stays readable by hash.
     pub fn detach(&mut self, hash: Hash) -> Result<(), Error> {
-        let reply = self.call(Command::Detach, hash.to_string().as_bytes())?;
+        let repeat_count = self.repeat_count;
+        let reply = match self.call(Command::Detach, hash.to_string().as_bytes()) {
+            // The try whose answer was lost has done it.
+            Err(error) if error.is_absent() && self.repeat_count != repeat_count => return Ok(()),
+            reply => reply?,
+        };
         match reply.data().trim_ascii_end() {
             b"OK" => Ok(()),
             _ => Err(Error::WrongAnswer("DETACH was not answered by OK".into())),
@@ -125,13 +206,27 @@ impl Client {
 
     /// Starts a version that is dated now, or just after the present tip if that is later.
     pub fn next_version(&mut self, coordinate: &Coordinate) -> Result<PlexBuilder, Error> {
+        Ok(version_after(coordinate, self.readable_tip(coordinate)?.as_ref()))
+    }
+
+    fn readable_tip(&mut self, coordinate: &Coordinate) -> Result<Option<PacketHead>, Error> {
         match self.headers(&coordinate.clone().into()) {
-            Ok(tip) => Ok(version_after(coordinate, Some(&tip))),
-            Err(error) if error.ends_the_work() || error.is_unverified() => Err(error),
+            Ok(tip) => Ok(Some(tip)),
+            Err(error) if error.affects_all_requests() || error.is_unverified() => Err(error),
             // There is no tip, or the caller may write without reading.
-            Err(_) => Ok(version_after(coordinate, None)),
+            Err(_) => Ok(None),
         }
     }
+}
+
+/// Where an ADD with these headers makes a version, if the server would have to date that.
+fn undated_coordinate(headers: &[(&str, &str)]) -> Option<Coordinate> {
+    let last = |name: &str| headers.iter().rfind(|header| header.0 == name).map(|header| header.1);
+    let is_from_plex = last("🖧").and_then(|it| it.parse::<Hash>().ok()).is_some_and(|it| it.kind != Kind::Blob);
+    let is_version = headers.iter().any(|header| !["Data-Length", "🖧"].contains(&header.0));
+    let part = |name, default| last(name).unwrap_or(default);
+    let at = Coordinate::new(part("Group", "u"), part("API", "index"), part("Key", "root"));
+    at.ok().filter(|_| is_version && !is_from_plex && last("TAI").is_none())
 }
 
 pub(super) fn layers(packet: &Packet) -> Vec<Hash> {
@@ -148,9 +243,13 @@ pub(super) fn build(
 }
 
 /// The tip's writer may have had a clock that is ahead of ours.
-pub(super) fn version_after(coordinate: &Coordinate, tip: Option<&PacketHead>) -> PlexBuilder {
+fn tai_after(tip: Option<&PacketHead>) -> Tai {
     let earliest = tip.and_then(|tip| tip.head().plex).map(|plex| plex.tai.next());
-    PlexBuilder::new(coordinate.clone()).tai(Tai::now().max(earliest.unwrap_or_default()))
+    Tai::now().max(earliest.unwrap_or_default())
+}
+
+pub(super) fn version_after(coordinate: &Coordinate, tip: Option<&PacketHead>) -> PlexBuilder {
+    PlexBuilder::new(coordinate.clone()).tai(tai_after(tip))
 }
 
 pub(super) fn deletion_mark(

@@ -1,8 +1,10 @@
 //! Finds where a packet ends in a byte stream, without judging the rest of it.
 
 use super::header::{data_length, line_too_long, too_many_headers};
-use super::null::NULL_MARKLINE;
-use super::{Hash, MARK, MAX_ENVELOPE_DATA_BYTES, MAX_EXTRA_HEADERS, MAX_LINE_BYTES, PacketError};
+use super::{
+    Hash, MARK, MAX_ENVELOPE_DATA_BYTES, MAX_EXTRA_HEADERS, MAX_LINE_BYTES, NULL_MARKLINE,
+    PacketError,
+};
 
 /// Three marklines, a Seal's two headers, a Plex's four, and `Data-Length`.
 const MAX_LINES: usize = MAX_EXTRA_HEADERS + 10;

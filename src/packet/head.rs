@@ -1,8 +1,7 @@
 //! A packet's head, parsed as slices of the bytes that hold it.
 
-use super::digests::DigestCheck;
+use super::coordinate::{check_group, check_path};
 use super::header::{check_extra_name, checked_text, data_length, split_line, too_many_headers};
-use super::urc::{check_group, check_path};
 use super::{
     Coordinate, Frame, Hash, Headers, Kind, MARK, MAX_DATA_BYTES, MAX_EXTRA_HEADERS, PacketError,
     Signature, Signer, Tai, Version,
@@ -136,12 +135,6 @@ impl<'a> Head<'a> {
             Kind::Plex => self.plex_offset,
             Kind::Blob => self.blob_offset,
         }
-    }
-
-    /// Checks that `packet`, which starts with this head, is whole and has the claimed hashes.
-    pub fn check_hashes(&self, packet: &[u8]) -> Result<(), PacketError> {
-        self.frame.check_len(packet.len())?;
-        DigestCheck::whole(self, packet)
     }
 }
 

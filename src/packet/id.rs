@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::{PacketError, b64a};
+use super::{Kind, PacketError, b64a};
 
 /// The length of `X.<43 characters>.H3`.
 pub(super) const TAGGED_BYTES: usize = 48;
@@ -39,38 +39,6 @@ macro_rules! debug_as_display {
     )*};
 }
 debug_as_display!(Hash, Verifier, LoginKey, Signer, Signature);
-
-/// The three layers of a stored packet, innermost first.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Kind {
-    /// Data.
-    Blob,
-    /// A Blob with a name, a time and headers.
-    Plex,
-    /// A signed Plex.
-    Seal,
-}
-
-impl Kind {
-    pub(crate) fn letter(self) -> u8 {
-        b"BPS"[self as usize]
-    }
-
-    pub(crate) fn from_letter(letter: u8) -> Option<Self> {
-        match letter {
-            b'B' => Some(Self::Blob),
-            b'P' => Some(Self::Plex),
-            b'S' => Some(Self::Seal),
-            _ => None,
-        }
-    }
-}
-
-impl fmt::Display for Kind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Debug::fmt(self, f)
-    }
-}
 
 /// A packet's name, such as `B.<digest>.H3`. Hashes compare as their text does.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -1,9 +1,9 @@
 //! Null packets: unhashed messages that are never stored.
 
 use super::header::{checked_text, data_too_large, push_line, split_line, too_many_headers};
-use super::{Frame, Headers, MAX_ENVELOPE_DATA_BYTES, MAX_EXTRA_HEADERS, PacketError};
-
-pub(super) const NULL_MARKLINE: &str = "🖧: 0.H3\n";
+use super::{
+    Frame, Headers, MAX_ENVELOPE_DATA_BYTES, MAX_EXTRA_HEADERS, NULL_MARKLINE, PacketError,
+};
 
 /// A Null packet, as slices of the bytes that hold it.
 #[derive(Debug, Clone, Copy)]

@@ -1,7 +1,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::urc::{check_group, check_path};
+use super::coordinate::{check_group, check_path};
 use super::{PacketError, Urc};
 
 /// The start of an address, as ACL rules, LIST, TIPS, WATCH and streams take it.

@@ -33,19 +33,25 @@ impl RateLimit {
         self.spend_at(self.start.elapsed(), network, amount, allowance)
     }
 
-    fn spend_at(&self, now: Duration, network: u64, amount: u64, allowance: u64) -> bool {
-        let Some(cost) =
-            (self.period.as_nanos() * u128::from(amount)).checked_div(allowance.into())
-        else {
-            return false;
-        };
+    /// Whether the network could spend `amount`. It spends nothing.
+    pub(crate) fn has_left(&self, network: u64, amount: u64, allowance: u64) -> bool {
+        let paid_at = self.bucket(network).load(Relaxed);
+        self.paid_after(self.start.elapsed(), paid_at, amount, allowance).is_some()
+    }
+
+    fn bucket(&self, network: u64) -> &AtomicU64 {
+        &self.paid_at_nanos[self.hasher.hash_one(network) as usize % self.paid_at_nanos.len()]
+    }
+
+    fn paid_after(&self, now: Duration, paid_at: u64, amount: u64, allowance: u64) -> Option<u64> {
+        let cost = (self.period.as_nanos() * u128::from(amount)).checked_div(allowance.into())?;
         let (now, period) = (now.as_nanos() as u64, self.period.as_nanos() as u64);
-        let bucket =
-            &self.paid_at_nanos[self.hasher.hash_one(network) as usize % self.paid_at_nanos.len()];
-        let spend = |paid_at: u64| {
-            Some(paid_at.max(now).saturating_add(cost as u64)).filter(|&next| next <= now + period)
-        };
-        bucket.fetch_update(Relaxed, Relaxed, spend).is_ok()
+        Some(paid_at.max(now).saturating_add(cost as u64)).filter(|&next| next <= now + period)
+    }
+
+    fn spend_at(&self, now: Duration, network: u64, amount: u64, allowance: u64) -> bool {
+        let spend = |paid_at| self.paid_after(now, paid_at, amount, allowance);
+        self.bucket(network).fetch_update(Relaxed, Relaxed, spend).is_ok()
     }
 }
 

@@ -1,21 +1,35 @@
 //! Deadlines, on one timerfd for each shard. glommio's own timers leak when they are polled.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::pin::Pin;
+use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use futures_lite::FutureExt;
-use glommio::io::PollableFd;
 use rustix::time::{Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec};
+use slab::Slab;
+
+use super::ring::{Readiness, ready};
+
+struct Timer {
+    deadline: Instant,
+    /// Taken when it is due.
+    waker: Option<Waker>,
+    /// Its place among the unsorted, while it is there.
+    unsorted_at: Option<usize>,
+}
 
 #[derive(Default)]
 struct Timers {
-    waiting: BTreeMap<(Instant, u64), Waker>,
-    last_id: u64,
+    all: Slab<Timer>,
+    /// Nearly all timers are dropped long before they are due, so they are sorted only when the
+    /// timerfd next fires.
+    unsorted: Slab<usize>,
+    sorted: BTreeSet<(Instant, usize)>,
     fd: Option<OwnedFd>,
     armed_for: Option<Instant>,
 }
@@ -39,13 +53,33 @@ impl Timers {
         }
     }
 
-    fn take_due(&mut self) -> BTreeMap<(Instant, u64), Waker> {
-        let later = self.waiting.split_off(&(Instant::now(), u64::MAX));
+    fn add(&mut self, deadline: Instant, waker: &Waker) -> usize {
+        let unsorted_at = Some(self.unsorted.insert(self.all.vacant_key()));
+        self.arm(deadline);
+        self.all.insert(Timer { deadline, waker: Some(waker.clone()), unsorted_at })
+    }
+
+    fn remove(&mut self, key: usize) -> Timer {
+        let timer = self.all.remove(key);
+        match timer.unsorted_at {
+            Some(place) => drop(self.unsorted.remove(place)),
+            None => drop(self.sorted.remove(&(timer.deadline, key))),
+        }
+        timer
+    }
+
+    fn take_due(&mut self) -> Vec<Waker> {
+        for key in self.unsorted.drain() {
+            self.all[key].unsorted_at = None;
+            self.sorted.insert((self.all[key].deadline, key));
+        }
+        let later = self.sorted.split_off(&(Instant::now(), usize::MAX));
         self.armed_for = None;
-        if let Some((&(next, _), _)) = later.first_key_value() {
+        if let Some(&(next, _)) = later.first() {
             self.arm(next);
         }
-        std::mem::replace(&mut self.waiting, later)
+        let due = std::mem::replace(&mut self.sorted, later);
+        due.into_iter().filter_map(|(_, key)| self.all[key].waker.take()).collect()
     }
 }
 
@@ -55,34 +89,31 @@ pub(super) fn driver() -> io::Result<impl Future<Output = ()>> {
         TimerfdClockId::Monotonic,
         TimerfdFlags::CLOEXEC | TimerfdFlags::NONBLOCK,
     )?;
-    let expiry = PollableFd::new(fd.try_clone()?)?;
+    let expiry = Rc::new(fd.try_clone()?);
     TIMERS.with_borrow_mut(|timers| timers.fd = Some(fd));
     Ok(async move {
         loop {
-            let _ = expiry.readable().await;
-            let _ = rustix::io::read(expiry.get_ref(), &mut [0; 8]);
-            TIMERS.with_borrow_mut(Timers::take_due).into_values().for_each(Waker::wake);
+            let _ = ready(&expiry, Readiness::Readable).await;
+            let _ = rustix::io::read(&expiry, &mut [0; 8]);
+            TIMERS.with_borrow_mut(Timers::take_due).into_iter().for_each(Waker::wake);
         }
     })
 }
 
 struct Sleep {
     deadline: Instant,
-    id: Option<u64>,
+    key: Option<usize>,
 }
 
 impl Future for Sleep {
     type Output = ();
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<()> {
-        TIMERS.with_borrow_mut(|timers| match self.id {
-            Some(id) if timers.waiting.contains_key(&(self.deadline, id)) => Poll::Pending,
-            Some(_) => Poll::Ready(()),
+        TIMERS.with_borrow_mut(|timers| match self.key {
+            Some(key) if timers.all[key].waker.is_none() => Poll::Ready(()),
+            Some(_) => Poll::Pending,
             None => {
-                timers.last_id += 1;
-                self.id = Some(timers.last_id);
-                timers.waiting.insert((self.deadline, timers.last_id), context.waker().clone());
-                timers.arm(self.deadline);
+                self.key = Some(timers.add(self.deadline, context.waker()));
                 Poll::Pending
             }
         })
@@ -91,22 +122,21 @@ impl Future for Sleep {
 
 impl Drop for Sleep {
     fn drop(&mut self) {
-        if let Some(id) = self.id {
+        if let Some(key) = self.key {
             // The waker is dropped after the borrow ends, since that can drop a task.
-            let _waker =
-                TIMERS.try_with(|timers| timers.borrow_mut().waiting.remove(&(self.deadline, id)));
+            let _timer = TIMERS.try_with(|timers| timers.borrow_mut().remove(key));
         }
     }
 }
 
 pub(crate) async fn sleep(duration: Duration) {
-    Sleep { deadline: Instant::now() + duration, id: None }.await;
+    Sleep { deadline: Instant::now() + duration, key: None }.await;
 }
 
 /// `None` if `deadline` passes first. Work that is ready at once costs no timer.
 pub(crate) async fn until<T>(deadline: Instant, work: impl Future<Output = T>) -> Option<T> {
     let expiry = async {
-        Sleep { deadline, id: None }.await;
+        Sleep { deadline, key: None }.await;
         None
     };
     async { Some(work.await) }.or(expiry).await

@@ -6,14 +6,19 @@ use std::mem::zeroed;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV6};
 use std::ops::Range;
 use std::os::fd::{AsRawFd, OwnedFd};
+use std::time::{Duration, Instant, SystemTime};
 
-use glommio::io::PollableFd;
+use bytes::Bytes;
 use libc::{c_int, cmsghdr, in_pktinfo, in6_pktinfo, iovec, mmsghdr, sockaddr_in, sockaddr_in6};
 use socket2::SockAddr;
+
+use super::ring::{Readiness, SharedFd, ready};
 
 const BATCH: usize = 64;
 /// Fits any datagram. The odd size keeps the slots out of each other's cache sets.
 const SLOT_BYTES: usize = 65536 + 640;
+/// Gives the time at which the datagram that was read last had arrived.
+const SIOCGSTAMPNS: libc::Ioctl = 0x8907;
 
 /// The two ends of a datagram.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -108,11 +113,17 @@ impl Address {
 pub(crate) struct Received {
     slots: Vec<u8>,
     datagrams: Vec<(Route, usize)>,
+    /// Whatever is read from now on has arrived after this.
+    arrived_after: Instant,
 }
 
 impl Received {
     pub(crate) fn new() -> Self {
-        Self { slots: vec![0; BATCH * SLOT_BYTES], datagrams: Vec::new() }
+        Self {
+            slots: vec![0; BATCH * SLOT_BYTES],
+            datagrams: Vec::new(),
+            arrived_after: Instant::now(),
+        }
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (Route, &[u8])> {
@@ -126,25 +137,20 @@ impl Received {
 /// Datagrams that wait to be sent together.
 #[derive(Default)]
 pub(crate) struct Outgoing {
-    /// The next datagram is built at the end of this.
-    pub(crate) bytes: Vec<u8>,
-    datagrams: Vec<(Route, Range<usize>)>,
+    heads: Vec<u8>,
+    datagrams: Vec<(Route, Range<usize>, Bytes)>,
 }
 
 impl Outgoing {
-    /// Where the next datagram starts.
-    pub(crate) fn start(&self) -> usize {
-        self.datagrams.last().map_or(0, |(_, range)| range.end)
-    }
-
-    /// Makes the bytes since the last call one datagram.
-    pub(crate) fn finish(&mut self, route: Route) {
-        self.datagrams.push((route, self.start()..self.bytes.len()));
+    /// One datagram of both parts. Only `head` is copied.
+    pub(crate) fn push(&mut self, route: Route, head: &[u8], body: Bytes) {
+        self.datagrams.push((route, self.heads.len()..self.heads.len() + head.len(), body));
+        self.heads.extend_from_slice(head);
     }
 }
 
 pub(crate) struct DatagramSocket {
-    socket: PollableFd<OwnedFd>,
+    socket: SharedFd,
 }
 
 impl DatagramSocket {
@@ -170,7 +176,30 @@ impl DatagramSocket {
                 return Err(io::Error::last_os_error());
             }
         }
-        Ok(Self { socket: PollableFd::new(socket)? })
+        let socket = Self { socket: socket.into() };
+        // The first call has the kernel begin to note the times.
+        socket.last_arrival();
+        Ok(socket)
+    }
+
+    fn last_arrival(&self) -> Option<SystemTime> {
+        let mut time = libc::timespec::default();
+        // SAFETY: the call writes one `timespec`, and `time` outlives it.
+        let status = unsafe { libc::ioctl(self.socket.as_raw_fd(), SIOCGSTAMPNS, &raw mut time) };
+        let since_1970 = Duration::new(time.tv_sec.try_into().ok()?, time.tv_nsec.try_into().ok()?);
+        SystemTime::UNIX_EPOCH.checked_add(since_1970).filter(|_| status == 0)
+    }
+
+    /// Whether all that has just been received lay in the socket for longer than `limit`. It asks
+    /// the kernel only if it cannot know.
+    pub(crate) fn has_waited_longer_than(&self, limit: Duration, received: &mut Received) -> bool {
+        let now = Instant::now();
+        if now - received.arrived_after <= limit {
+            return false;
+        }
+        let waited = self.last_arrival().and_then(|time| time.elapsed().ok()).unwrap_or_default();
+        received.arrived_after = now.checked_sub(waited).unwrap_or(received.arrived_after);
+        waited > limit
     }
 
     /// Waits for a datagram, and takes as many as are there. It always goes through the ring
@@ -178,7 +207,7 @@ impl DatagramSocket {
     pub(crate) async fn receive(&self, received: &mut Received) {
         received.datagrams.clear();
         while received.datagrams.is_empty() {
-            let _ = self.socket.readable().await;
+            let _ = ready(&self.socket, Readiness::Readable).await;
             self.receive_now(received);
         }
     }
@@ -220,22 +249,24 @@ impl DatagramSocket {
 
     /// Sends and empties `outgoing`. What the kernel will not take is lost, as UDP allows.
     pub(crate) fn send(&self, outgoing: &mut Outgoing) {
-        let mut parts: Vec<_> = (outgoing.datagrams.drain(..))
-            .map(|(route, range)| {
-                let bytes = &outgoing.bytes[range];
-                let buffer =
-                    iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() };
-                (SockAddr::from(route.peer), route.local.map(Control::from_source), buffer)
+        let vector = |part: &[u8]| iovec { iov_base: part.as_ptr() as _, iov_len: part.len() };
+        let mut parts: Vec<_> = (outgoing.datagrams.iter())
+            .map(|(route, head, body)| {
+                let buffers = [vector(&outgoing.heads[head.clone()]), vector(body)];
+                (SockAddr::from(route.peer), route.local.map(Control::from_source), buffers)
             })
             .collect();
         let mut headers: Vec<_> = (parts.iter_mut())
-            .map(|(address, control, buffer)| {
+            .map(|(address, control, buffers)| {
                 // SAFETY: it holds only integers and raw pointers, for which zero is valid.
                 let mut message: mmsghdr = unsafe { zeroed() };
                 let header = &mut message.msg_hdr;
                 (header.msg_name, header.msg_namelen) =
                     (address.as_ptr().cast_mut().cast(), address.len());
-                (header.msg_iov, header.msg_iovlen) = (buffer, 1);
+                // The kernel has a faster way for a single buffer.
+                let (start, end) = (buffers[0].iov_len == 0, buffers[1].iov_len > 0);
+                let used = &mut buffers[usize::from(start)..1 + usize::from(end)];
+                (header.msg_iov, header.msg_iovlen) = (used.as_mut_ptr(), used.len() as _);
                 if let Some(control) = control {
                     (header.msg_control, header.msg_controllen) =
                         ((&raw mut *control).cast(), control.header.cmsg_len as _);
@@ -245,13 +276,14 @@ impl DatagramSocket {
             .collect();
         let mut unsent = &mut headers[..];
         while !unsent.is_empty() {
-            // SAFETY: each header points into `parts` and `outgoing.bytes`, which outlive the call.
+            // SAFETY: each header points into `parts` and `outgoing`, which outlive the call.
             let sent = unsafe {
                 libc::sendmmsg(self.socket.as_raw_fd(), unsent.as_mut_ptr(), unsent.len() as _, 0)
             };
             // An error concerns the first datagram alone, which is skipped.
             unsent = &mut unsent[usize::try_from(sent).unwrap_or(0).max(1)..];
         }
-        outgoing.bytes.clear();
+        outgoing.heads.clear();
+        outgoing.datagrams.clear();
     }
 }

@@ -1,29 +1,29 @@
 //! One pinned executor for each shard.
 
-use std::cell::RefCell;
+use std::cell::Cell;
 use std::io;
-use std::os::fd::OwnedFd;
 use std::rc::Rc;
+use std::sync::Once;
 use std::sync::mpsc;
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use glommio::io::PollableFd;
-use glommio::{LocalExecutorBuilder, Placement, PoolPlacement};
-use rustix::event::{EventfdFlags, eventfd};
+use glommio::{LocalExecutorBuilder, Placement};
 use rustix::process::{Resource, getrlimit};
 
+use super::blocking::BlockingThreads;
 use super::clock;
-use super::nudge::Nudger;
+use super::remote_wake::RemoteWakes;
+use super::ring::Ring;
+use super::tasks::{drive, spawn};
 
 /// glommio refuses to start below this.
 const MIN_MEMLOCK_BYTES: u64 = 512 << 10;
-const SLICE: Duration = Duration::from_micros(100);
-
-thread_local! {
-    /// Always writable. It is there only while this thread is a shard.
-    static READY: RefCell<Option<Rc<PollableFd<OwnedFd>>>> = const { RefCell::new(None) };
-}
+/// Long work yields through `Pace`. If glommio's timer fired at the wrong moment, it would go to
+/// sleep with tasks to run.
+const NEVER: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+/// How long an ending shard waits for the kernel to let go of its sockets and buffers.
+const RELEASE_TIME: Duration = Duration::from_secs(1);
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum ShardError {
@@ -65,7 +65,7 @@ pub(crate) fn allowed_cpus() -> Vec<usize> {
 }
 
 /// Runs `main` on a new thread pinned to `cpu`. Returns once its executor is known to work.
-pub(crate) fn start_shard<F: Future<Output = ()>>(
+pub(crate) fn start_shard<F: Future<Output = ()> + 'static>(
     name: String,
     cpu: Option<usize>,
     main: impl FnOnce() -> F + Send + 'static,
@@ -73,29 +73,21 @@ pub(crate) fn start_shard<F: Future<Output = ()>>(
     let (report, started) = mpsc::sync_channel(1);
     let run = move || -> io::Result<()> {
         let executor = LocalExecutorBuilder::new(Placement::Unbound)
-            .blocking_thread_pool_placement(PoolPlacement::Unbound(1))
             .io_memory(64 << 10)
-            .ring_depth(256)
-            // Long work yields through `Pace`. A short timer would only cause the false sleeps
-            // that `Nudger` ends, whenever the kernel runs another thread for a moment.
-            .preempt_timer(Duration::from_secs(3600))
+            .ring_depth(16)
+            .preempt_timer(NEVER)
             .make()?;
-        executor.run(async {
-            let _nudger = Nudger::start().await?;
-            // Pinned only now, so that the shard's other threads do not inherit the pin.
-            if let Some(cpu) = cpu {
-                let mut set = rustix::thread::CpuSet::new();
-                set.set(cpu);
-                rustix::thread::sched_setaffinity(None, &set)?;
-            }
-            READY.set(Some(Rc::new(PollableFd::new(eventfd(0, EventfdFlags::CLOEXEC)?)?)));
-            let timers = spawn(clock::driver()?);
+        let _blocking = BlockingThreads::start()?;
+        // Pinned only now, so that the shard's other threads do not inherit the pin.
+        if let Some(cpu) = cpu {
+            let mut set = rustix::thread::CpuSet::new();
+            set.set(cpu);
+            rustix::thread::sched_setaffinity(None, &set)?;
+        }
+        executor.run(run_shard(move || {
             let _ = report.send(());
-            main().await;
-            drop(timers);
-            READY.take();
-            Ok(())
-        })
+            main()
+        }))
     };
     let (fail, failure) = mpsc::sync_channel(1);
     let thread = std::thread::Builder::new()
@@ -110,47 +102,47 @@ pub(crate) fn start_shard<F: Future<Output = ()>>(
     }
 }
 
-pub(super) fn on_shard() -> bool {
-    READY.with_borrow(Option::is_some)
-}
-
-/// Work that runs beside its parent on the same shard. Dropping it cancels the work.
-pub(crate) type Task<T> = glommio::Task<T>;
-
-/// A task that goes on by itself. Awaiting it gives its result.
-pub(crate) type Detached<T> = glommio::task::JoinHandle<T>;
-
-pub(crate) fn spawn<T: 'static>(work: impl Future<Output = T> + 'static) -> Task<T> {
-    glommio::spawn_local(work)
-}
-
-/// Runs blocking work off the shard. On any other thread it runs in place.
-pub(crate) async fn unblock<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    if on_shard() { glommio::executor().spawn_blocking(work).await } else { work() }
-}
-
-/// Cuts long work into slices, between which the shard serves everyone else.
-pub(crate) struct Pace(Instant);
-
-impl Pace {
-    pub(crate) fn start() -> Self {
-        Self(Instant::now())
-    }
-
-    pub(crate) fn is_due(&self) -> bool {
-        self.0.elapsed() >= SLICE
-    }
-
-    pub(crate) async fn step(&mut self) {
-        if self.is_due() {
-            // A plain yield runs only tasks that are already woken. A trip through the ring
-            // also wakes those whose sockets have become ready.
-            if let Some(ready) = READY.with_borrow(Clone::clone) {
-                let _ = ready.writable().await;
+async fn run_shard<F: Future<Output = ()> + 'static>(main: impl FnOnce() -> F) -> io::Result<()> {
+    let (ring, obstacle) = Ring::install()?;
+    let (wakes, watch_wakes) = RemoteWakes::install()?;
+    let drivers = (spawn(watch_wakes), spawn(clock::driver()?));
+    log_socket_path(obstacle);
+    let has_ended = Rc::new(Cell::new(false));
+    let (main, ended, own_ring) = (main(), has_ended.clone(), ring.clone());
+    let _main = spawn(async move {
+        main.await;
+        let released = async {
+            loop {
+                clock::sleep(Duration::from_millis(1)).await;
+                if !own_ring.has_abandoned_work() {
+                    break;
+                }
             }
-            self.0 = Instant::now();
-        }
-    }
+        };
+        clock::within(RELEASE_TIME, released).await;
+        drop(drivers);
+        ended.set(true);
+    });
+    drive(&ring, &wakes, || has_ended.get()).await;
+    ring.turn(false);
+    RemoteWakes::uninstall();
+    Ring::uninstall();
+    Ok(())
+}
+
+fn log_socket_path(obstacle: Option<io::Error>) {
+    static LOGGED: Once = Once::new();
+    LOGGED.call_once(|| match obstacle {
+        None => tracing::info!("sockets use completion I/O"),
+        Some(error) => tracing::info!(
+            "sockets use readiness and system calls, which is slower: completion I/O needs \
+             Linux 6.1 or later, and the kernel says: {error}"
+        ),
+    });
+}
+
+pub(crate) fn on_shard() -> bool {
+    Ring::current().is_some()
 }
 
 /// Makes any panic end the process, since the other shards would wait for ever on one that had
@@ -166,13 +158,28 @@ pub(crate) fn exit_on_panic() {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::runtime::blocking::unblock;
+
+    #[test]
+    fn a_shard_outlives_blocking_work_whose_caller_has_left() {
+        let (done, finished) = mpsc::channel();
+        let shard = start_shard("ending".into(), None, move || async move {
+            let work = unblock(move || {
+                std::thread::sleep(Duration::from_millis(300));
+                done.send(()).unwrap();
+            });
+            clock::within(Duration::from_millis(10), work).await;
+        });
+        shard.unwrap().join().unwrap();
+        assert_eq!(finished.try_recv(), Ok(()));
+    }
 
     /// Runs itself again as a child, in which a shard's task panics.
     #[test]
     fn a_panic_on_a_shard_ends_the_process() {
         if std::env::var_os("HPPR_TEST_PANIC").is_some() {
             exit_on_panic();
-            let _shard = start_shard("doomed".into(), None, || async {
+            let _shard = start_shard("panicking".into(), None, || async {
                 spawn(async { panic!("on purpose") }).detach();
                 std::future::pending().await
             });

@@ -1,50 +1,47 @@
 //! File work that may wait for the disk, done through the ring when on a shard.
-#![allow(unsafe_code)]
 
 use std::fs::File;
 use std::io::{self, IoSliceMut};
-use std::os::fd::{FromRawFd, IntoRawFd};
 use std::os::unix::fs::FileExt;
 
-use glommio::io::BufferedFile;
+use bytes::{Buf, Bytes};
 use rustix::io::{Errno, ReadWriteFlags, preadv2};
 
-use super::executor::on_shard;
+use super::ring::Ring;
 
 const READ_STEP_BYTES: usize = 256 << 10;
 
-/// `None` off a shard or without a spare descriptor. The caller then blocks instead of failing.
-fn on_ring(file: &File) -> Option<BufferedFile> {
-    let copy = on_shard().then(|| file.try_clone().ok())??;
-    // SAFETY: the descriptor is a fresh duplicate, and nothing else owns it.
-    Some(unsafe { BufferedFile::from_raw_fd(copy.into_raw_fd()) })
-}
-
-pub(crate) async fn sync_file(file: &File) -> io::Result<()> {
-    match on_ring(file) {
-        Some(file) => Ok(file.fdatasync().await?),
-        None => file.sync_data(),
+/// Fills `buffer` as far as the file goes. Unless it `may_wait`, it reads only from the page cache,
+/// and otherwise fails with `WouldBlock`.
+pub(crate) fn read_up_to(
+    file: &File,
+    buffer: &mut [u8],
+    offset: u64,
+    mut may_wait: bool,
+) -> io::Result<usize> {
+    let mut filled = 0;
+    while filled < buffer.len() {
+        let flags = if may_wait { ReadWriteFlags::empty() } else { ReadWriteFlags::NOWAIT };
+        let rest = &mut [IoSliceMut::new(&mut buffer[filled..])];
+        match preadv2(file, rest, offset + filled as u64, flags) {
+            Ok(0) => break,
+            Ok(count) => filled += count,
+            Err(Errno::INTR) => {}
+            // A file system that cannot tell, such as tmpfs.
+            Err(Errno::OPNOTSUPP) if !may_wait => may_wait = true,
+            Err(error) => return Err(error.into()),
+        }
     }
-}
-
-/// Reads only what is in the page cache.
-fn read_cached(file: &File, buffer: &mut [u8], offset: u64) -> usize {
-    preadv2(file, &mut [IoSliceMut::new(buffer)], offset, ReadWriteFlags::NOWAIT).unwrap_or(0)
+    Ok(filled)
 }
 
 /// Fills `buffer`, without stopping the shard if the disk is cold.
 pub(crate) async fn read_file(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-    let mut filled = read_cached(file, buffer, offset);
-    if filled == buffer.len() {
-        return Ok(());
-    }
-    let Some(ring_file) = on_ring(file) else {
-        return file.read_exact_at(buffer, offset);
-    };
+    let Some(ring) = Ring::current() else { return file.read_exact_at(buffer, offset) };
+    let mut filled = read_up_to(file, buffer, offset, false).unwrap_or(0);
     while filled < buffer.len() {
-        let read = ring_file
-            .read_at(offset + filled as u64, (buffer.len() - filled).min(READ_STEP_BYTES))
-            .await?;
+        let len = (buffer.len() - filled).min(READ_STEP_BYTES);
+        let read = ring.read(file, offset + filled as u64, len as u32).await?;
         if read.is_empty() {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
@@ -54,17 +51,49 @@ pub(crate) async fn read_file(file: &File, buffer: &mut [u8], offset: u64) -> io
     Ok(())
 }
 
-/// Brings a range into the page cache if its end is not there, since `sendfile` would block on it.
+/// Brings a range into the page cache, as far as the file goes.
+pub(crate) async fn load_range(file: &File, offset: u64, len: usize) -> io::Result<()> {
+    match Ring::current() {
+        Some(ring) => ring.read(file, offset, len as u32).await.map(drop),
+        None => read_up_to(file, &mut vec![0; len], offset, true).map(drop),
+    }
+}
+
+/// Loads a range if its end is not in the page cache, since `sendfile` would block on it.
 pub(crate) async fn warm_file(file: &File, offset: u64, len: usize) -> io::Result<()> {
-    let last_byte = (offset + len as u64).saturating_sub(1);
-    // A file system that cannot tell, such as tmpfs, gives another error.
-    if preadv2(file, &mut [IoSliceMut::new(&mut [0])], last_byte, ReadWriteFlags::NOWAIT)
-        != Err(Errno::AGAIN)
-    {
-        return Ok(());
+    match read_up_to(file, &mut [0], (offset + len as u64).saturating_sub(1), false) {
+        Ok(_) => Ok(()),
+        Err(_) => load_range(file, offset, len).await,
     }
-    if let Some(ring_file) = on_ring(file) {
-        ring_file.read_at(offset, len).await?;
+}
+
+/// Writes `pieces` one after another, and returns once they are durable.
+pub(crate) async fn write_durably(
+    file: &File,
+    mut pieces: Vec<Bytes>,
+    mut offset: u64,
+) -> io::Result<()> {
+    let Some(ring) = Ring::current() else {
+        for piece in pieces {
+            file.write_all_at(&piece, offset)?;
+            offset += piece.len() as u64;
+        }
+        return file.sync_data();
+    };
+    loop {
+        pieces.retain(|piece| !piece.is_empty());
+        if pieces.is_empty() {
+            return Ok(());
+        }
+        let mut written = ring.write_durably(file, &pieces, offset).await?;
+        if written == 0 {
+            return Err(io::ErrorKind::WriteZero.into());
+        }
+        offset += written as u64;
+        for piece in &mut pieces {
+            let count = written.min(piece.len());
+            piece.advance(count);
+            written -= count;
+        }
     }
-    Ok(())
 }

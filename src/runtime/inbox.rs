@@ -1,15 +1,11 @@
 //! The one way from a thread to a shard.
 
-use std::io;
-use std::os::fd::{AsFd, OwnedFd};
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::time::Duration;
+use std::time::Instant;
 
 use crossbeam_queue::ArrayQueue;
-use glommio::io::PollableFd;
-use rustix::event::{EventfdFlags, eventfd};
+use futures_lite::future::yield_now;
 
-use super::sleep;
+use super::notify::Notifier;
 
 const CAPACITY: usize = 4096;
 
@@ -19,44 +15,56 @@ const CAPACITY: usize = 4096;
 /// shards cannot wait for each other for ever.
 pub(crate) struct Inbox<T> {
     queue: ArrayQueue<T>,
-    doorbell: OwnedFd,
-    rung: AtomicBool,
+    arrived: Notifier,
+    emptied: Notifier,
 }
 
 impl<T> Inbox<T> {
-    pub(crate) fn new() -> io::Result<Self> {
-        let doorbell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
-        Ok(Self { queue: ArrayQueue::new(CAPACITY), doorbell, rung: AtomicBool::new(false) })
+    pub(crate) fn new() -> Self {
+        let (arrived, emptied) = Default::default();
+        Self { queue: ArrayQueue::new(CAPACITY), arrived, emptied }
     }
 
-    /// Gives the letter back if the inbox is full.
-    pub(crate) fn try_send(&self, letter: T) -> Result<(), T> {
-        self.queue.push(letter)?;
-        if !self.rung.swap(true, SeqCst) {
-            let _ = rustix::io::write(&self.doorbell, &1u64.to_ne_bytes());
-        }
+    /// Gives the message back if the inbox is full.
+    pub(crate) fn try_send(&self, message: T) -> Result<(), T> {
+        self.queue.push(message)?;
+        self.arrived.notify();
         Ok(())
     }
 
-    pub(crate) async fn send(&self, mut letter: T) {
-        while let Err(returned) = self.try_send(letter) {
-            letter = returned;
-            sleep(Duration::from_micros(200)).await;
+    /// The condition that `message` has been sent.
+    fn sending(&self, message: T) -> impl FnMut() -> Option<()> {
+        let mut unsent = Some(message);
+        move || {
+            unsent = self.try_send(unsent.take()?).err();
+            unsent.is_none().then_some(())
         }
     }
 
-    /// The letters that are there now.
+    pub(crate) async fn send(&self, message: T) {
+        self.emptied.wait(self.sending(message)).await;
+    }
+
+    /// For a thread that is no shard. False if the inbox stays full until `deadline`.
+    pub(crate) fn send_blocking(&self, message: T, deadline: Instant) -> bool {
+        self.emptied.block_until(deadline, self.sending(message)).is_some()
+    }
+
+    /// The messages that are there now. Take them all, since that is what wakes the senders.
     pub(crate) fn take_all(&self) -> impl Iterator<Item = T> {
-        // A letter that is still being put in is waited for, so none that was sent is left behind.
-        (0..self.queue.len()).map_while(|_| self.queue.pop())
+        // A message that is still being put in is waited for, so none that was sent is left behind.
+        let messages = (0..self.queue.len()).map_while(|_| self.queue.pop());
+        messages.chain(std::iter::from_fn(|| {
+            self.emptied.notify();
+            None
+        }))
     }
 
-    /// Waits until letters may have arrived since the last wait ended.
+    /// Waits for a message. Other tasks run first, so that busy senders cannot hold the shard.
     pub(crate) async fn wait(&self) {
-        if let Ok(doorbell) = PollableFd::new(self.doorbell.as_fd()) {
-            let _ = doorbell.readable().await;
+        if !self.queue.is_empty() {
+            yield_now().await;
         }
-        let _ = rustix::io::read(&self.doorbell, &mut [0; 8]);
-        self.rung.store(false, SeqCst);
+        self.arrived.wait(|| (!self.queue.is_empty()).then_some(())).await;
     }
 }

@@ -2,6 +2,8 @@ use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::task::{Poll, Waker};
 
+const KEPT_WAITERS: usize = 64;
+
 /// Lets tasks on one shard wait for a condition that another of its tasks brings about.
 #[derive(Default)]
 pub(crate) struct Signal {
@@ -13,7 +15,12 @@ impl Signal {
     /// Makes every waiter look at its condition again.
     pub(crate) fn notify(&self) {
         self.round.update(|round| round + 1);
-        self.waiters.take().into_iter().for_each(Waker::wake);
+        let mut waiters = self.waiters.take();
+        waiters.drain(..).for_each(Waker::wake);
+        // The next waiter then needs no allocation.
+        if waiters.capacity() <= KEPT_WAITERS && self.waiters.borrow().is_empty() {
+            self.waiters.replace(waiters);
+        }
     }
 
     pub(crate) async fn wait_for<T>(&self, mut condition: impl FnMut() -> Option<T>) -> T {

@@ -1,17 +1,15 @@
 //! Binds each via, with a socket for each shard.
 
-use std::fs::{self, File};
 use std::io;
 use std::net::{SocketAddr, ToSocketAddrs};
-use std::os::fd::{AsRawFd, OwnedFd};
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::os::fd::OwnedFd;
+use std::path::Path;
 
-use socket2::{Domain, SockAddr, Socket, Type};
+use socket2::{Domain, Socket, Type};
 
-use crate::wire::{Scheme, Via};
+use crate::runtime::{BACKLOG, SocketFile, is_in_use, listen_at_path, once_released};
+use crate::wire::{Flow, HTTP_PATH, Scheme, Via};
 
-const BACKLOG: i32 = 4096;
 /// The kernel holds this to net.core.rmem_max and wmem_max.
 const UDP_SEND_BYTES: usize = 8 << 20;
 /// Room for a burst, but not for requests that would be stale by the time that they were served.
@@ -32,9 +30,6 @@ fn remedy(error: &io::Error) -> &'static str {
         io::ErrorKind::PermissionDenied => {
             "Choose a port from 1024 up, or a path that you may write, with --bind"
         }
-        io::ErrorKind::Unsupported => {
-            "Bind ws or http behind a proxy such as nginx, and name the proxy with --advertise"
-        }
         _ => "Choose an address of this machine with --bind",
     }
 }
@@ -51,15 +46,6 @@ pub(super) struct Binding {
     _file: Option<SocketFile>,
 }
 
-/// Removes a Unix socket's file when it is dropped.
-pub(super) struct SocketFile(PathBuf);
-
-impl Drop for SocketFile {
-    fn drop(&mut self) {
-        let _ = fs::remove_file(&self.0);
-    }
-}
-
 impl Binding {
     pub(super) fn new(
         via: &Via,
@@ -68,7 +54,7 @@ impl Binding {
     ) -> Result<Self, BindError> {
         let bound = match via.path() {
             Some(path) => Self::unix(via, path, shard_count),
-            None => Self::network(via, shard_count, earlier),
+            None => once_released(is_in_use, || Self::network(via, shard_count, earlier)),
         };
         bound.map_err(|source| BindError { via: via.clone(), source })
     }
@@ -81,12 +67,6 @@ impl Binding {
     }
 
     fn network(via: &Via, shard_count: usize, earlier: &mut [Self]) -> io::Result<Self> {
-        if matches!(via.scheme(), Scheme::Wss | Scheme::Https) {
-            return Err(io::Error::new(
-                io::ErrorKind::Unsupported,
-                "hpprd does not speak TLS itself",
-            ));
-        }
         let scheme = if via.scheme() == Scheme::Auto { Scheme::Tcp } else { via.scheme() };
         let (host, port) = via.host_and_port().unwrap_or_default();
         // Clients assume port 80 for http, and servers 4778.
@@ -100,7 +80,10 @@ impl Binding {
                 && other.address == Some(address)
                 && matches!(
                     (other.via.scheme(), scheme),
-                    (Scheme::Http, Scheme::Ws) | (Scheme::Ws, Scheme::Http)
+                    (Scheme::Http, Scheme::Ws)
+                        | (Scheme::Ws, Scheme::Http)
+                        | (Scheme::Https, Scheme::Wss)
+                        | (Scheme::Wss, Scheme::Https)
                 )
         };
         if let Some(partner) = earlier.iter_mut().find(is_partner) {
@@ -158,38 +141,49 @@ impl Binding {
     }
 }
 
-/// A non-blocking Unix listener. Only this user can connect to a private one.
-pub(super) fn listen_at_path(path: &Path, is_private: bool) -> io::Result<(Socket, SocketFile)> {
-    // A path that is too long for a socket address is reached through its open folder.
-    let (address, _folder) = match (SockAddr::unix(path), path.parent(), path.file_name()) {
-        (Err(_), Some(parent), Some(name)) => {
-            let folder = File::open(parent)?;
-            (
-                SockAddr::unix(
-                    Path::new(&format!("/proc/self/fd/{}", folder.as_raw_fd())).join(name),
-                )?,
-                Some(folder),
-            )
+/// HELLO's `Transport` line for each network listener. `tcp` comes first, since clients take the first they know.
+pub(super) fn transport_lines(bindings: &[Binding], advertised: &[Via]) -> Vec<String> {
+    let listeners: Vec<_> =
+        bindings.iter().filter_map(|binding| Some((&binding.via, binding.address?))).collect();
+    let is_one_host = listeners.windows(2).all(|pair| pair[0].1.ip() == pair[1].1.ip());
+    let mut places: Vec<_> = advertised.iter().map(|via| (via.scheme(), via.to_string())).collect();
+    for (via, address) in listeners.into_iter().filter(|_| advertised.is_empty()) {
+        // Without a host it means the one that the client already reaches, which suits NAT too.
+        let is_hostless = is_one_host || address.ip().is_unspecified();
+        places.push((
+            via.scheme(),
+            if is_hostless {
+                format!("{}:{}", via.scheme(), address.port())
+            } else {
+                via.to_string()
+            },
+        ));
+    }
+    places.sort_by_key(|(scheme, _)| *scheme != Scheme::Tcp);
+    let mut lines: Vec<String> = Vec::new();
+    for (scheme, place) in places {
+        let line = match scheme.flow() {
+            Flow::Session => format!("{place} flow=session"),
+            Flow::Http => format!("{place} flow=message path={HTTP_PATH}"),
+            _ => format!("{place} flow=message"),
+        };
+        if !lines.contains(&line) {
+            lines.push(line);
         }
-        (address, ..) => (address?, None),
+    }
+    lines
+}
+
+/// Where others can reach this server, as a standby tells a writer.
+pub(super) fn reachable_vias(bindings: &[Binding], advertised: &[Via]) -> Vec<String> {
+    if !advertised.is_empty() {
+        return advertised.iter().map(Via::to_string).collect();
+    }
+    let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
+    let for_writes = bindings.iter().filter(|binding| binding.via.scheme().flow() == Flow::Session);
+    let text = |binding: &Binding| match binding.address.filter(|it| it.ip().is_unspecified()) {
+        Some(address) => format!("{}+{host}:{}", binding.via.scheme(), address.port()),
+        None => binding.via.to_string(),
     };
-    let new_socket = || Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None);
-    let is_socket = fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket());
-    if is_socket
-        && new_socket()?
-            .connect(&address)
-            .is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
-    {
-        // Left by a server that was killed.
-        fs::remove_file(path)?;
-    }
-    let socket = new_socket()?;
-    socket.bind(&address)?;
-    let file = SocketFile(path.into());
-    // Nobody can connect before `listen`.
-    if is_private {
-        fs::set_permissions(path, fs::Permissions::from_mode(0o600))?;
-    }
-    socket.listen(BACKLOG)?;
-    Ok((socket, file))
+    for_writes.map(text).collect()
 }

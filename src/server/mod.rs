@@ -1,32 +1,21 @@
-//! The server: shards, their listeners, and a file for each transport.
+//! The server: transports give frames to one pipeline, and take its responses.
 
 mod bind;
-mod census;
 mod connection;
-mod control;
-mod exchange;
-mod feed;
-mod hello;
-mod host;
-mod http;
-mod in_flight;
-mod input;
-mod link;
+mod error;
+mod maintenance;
+mod metrics;
 mod monitor;
-mod offline;
-mod output;
-mod proxy;
-mod quib;
-mod relay;
-mod replays;
-mod request;
+mod pipeline;
 mod run;
-mod session;
 mod settings;
-mod udp;
-mod ws;
+mod shard;
+mod state;
+mod streams;
+mod transport;
+mod web;
 
-pub use control::{backup, gc};
-pub use offline::{check, reset_password, restore};
-pub use run::{Server, ServerError};
+pub use error::ServerError;
+pub use maintenance::{backup, check, gc, promote, reset_password, restore};
+pub use run::Server;
 pub use settings::{LoadedSettings, LogFormat, Settings, SettingsError};

@@ -1,168 +1,175 @@
-//! Starts the shards and stops them.
+//! Starts a server and stops it.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Instant;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use super::Settings;
-use super::bind::{BindError, Binding, SocketFile, listen_at_path};
-use super::control::{CONTROL_SOCKET, Chores};
-use super::hello::transport_lines;
-use super::host::{Endpoint, Shared, run_shard};
-use super::monitor::{Meters, Monitor, Ports};
-use crate::edge::{Edge, EdgeError};
-use crate::repo::{Mail, RateLimit, Repository, StartError};
-use crate::runtime::{Reloadable, ShardError, allowed_cpus, exit_on_panic, start_shard};
-use crate::store::{Folder, OpenError, UploadError, Uploader};
+use super::bind::{BindError, Binding, reachable_vias, transport_lines};
+use super::error::ServerError;
+use super::metrics::Meters;
+use super::monitor::{Monitor, Ports};
+use super::settings::Settings;
+use super::shard;
+use super::state::ServerState;
+use super::transport::{Endpoint, SharedPorts};
+use super::web::WebState;
+use crate::edge::{CacheEdge, Edge, EdgeKind, Mirror, end_following};
+use crate::repo::maintenance::Service;
+use crate::repo::{Failover, Repository, ServerInfo, Threads};
+use crate::runtime::{Reloadable, ShardError, allowed_cpus, exit_on_panic};
+use crate::sign::Table;
+use crate::store::{Gate, UploadError, Uploader};
 use crate::wire::{SOCKET_FILE, Scheme, Via};
-
-const UDP_BUCKETS: usize = 1 << 16;
-
-/// Why a server could not start. The message names the remedy.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct ServerError(String);
-
-macro_rules! server_error_from {
-    ($($cause:ty),*) => {$(
-        impl From<$cause> for ServerError {
-            fn from(cause: $cause) -> Self {
-                Self(cause.to_string())
-            }
-        }
-    )*};
-}
-server_error_from!(
-    ShardError,
-    BindError,
-    StartError,
-    OpenError,
-    EdgeError,
-    UploadError,
-    std::io::Error,
-    String
-);
 
 /// A running server.
 pub struct Server {
-    shared: Arc<Shared>,
+    state: Arc<ServerState>,
     bindings: Vec<Binding>,
     /// How many of `bindings` the settings asked for.
     asked_count: usize,
-    shards: Vec<JoinHandle<()>>,
-    indexer: JoinHandle<()>,
+    threads: Threads,
     monitor: Monitor,
-    chores: Arc<Chores>,
-    control_file: SocketFile,
+    maintenance: Service,
+    failover: Option<Failover>,
+}
+
+/// The vias of the settings, and then the data folder's own socket unless it is among them.
+fn bind_all(settings: &Settings, shard_count: usize) -> Result<Vec<Binding>, BindError> {
+    let mut bindings = Vec::new();
+    for via in &settings.bind {
+        let binding = Binding::new(via, shard_count, &mut bindings)?;
+        bindings.push(binding);
+    }
+    let own_socket = settings.path.join(SOCKET_FILE);
+    let is_own_socket = |binding: &Binding| {
+        binding.via.scheme() == Scheme::Unix
+            && binding
+                .via
+                .path()
+                .is_some_and(|path| path.canonicalize().ok() == own_socket.canonicalize().ok())
+    };
+    if !bindings.iter().any(is_own_socket) {
+        bindings.push(Binding::new(&Via::unix(&own_socket), shard_count, &mut [])?);
+    }
+
+    Ok(bindings)
+}
+
+fn start_shards(
+    state: &Arc<ServerState>,
+    bindings: &mut [Binding],
+    cpus: &[usize],
+) -> Result<Threads, ServerError> {
+    let (settings, repository) = (state.settings.latest(), state.repository.clone());
+    let quib = bindings.iter().filter(|binding| binding.via.scheme() == Scheme::Quib);
+    let ports =
+        Arc::new(SharedPorts::new(quib.filter_map(|it| it.address), repository.shard_count()));
+    let info = ServerInfo {
+        transports: transport_lines(bindings, &settings.advertise),
+        started: state.started,
+        skips_anonymous_signatures: settings.skip_anonymous_signatures,
+    };
+    let endpoint = |binding: &mut Binding| {
+        let Binding { via, is_shared, address, sockets, .. } = binding;
+        Some(Endpoint {
+            scheme: via.scheme(),
+            is_shared: *is_shared,
+            address: *address,
+            socket: sockets.pop()?,
+        })
+    };
+    let main_of = |_| {
+        let (state, ports) = (state.clone(), ports.clone());
+        let endpoints = bindings.iter_mut().filter_map(endpoint).collect();
+        move |repo| shard::run(state, ports, endpoints, repo)
+    };
+    Ok(Threads::start(repository, info, cpus, main_of)?)
 }
 
 impl Server {
     /// Opens the repository and returns once every shard is serving.
     pub fn start(settings: Settings) -> Result<Self, ServerError> {
-        Self::start_as(settings, true)
-    }
-
-    /// A server that is there for one chore does not upload, and so shuts no other server out.
-    pub(super) fn start_as(settings: Settings, uploads: bool) -> Result<Self, ServerError> {
         exit_on_panic();
         ShardError::check_system()?;
-        let origin = settings.origin()?;
+        std::thread::Builder::new().name("hpprd-tables".into()).spawn(Table::build_permanent)?;
+        let origins = settings.origins()?;
+        let web = WebState::new(&settings)?;
+        let cpus = settings.pinned_cpus(allowed_cpus())?;
         let descriptors = getrlimit(Resource::Nofile).maximum;
         let _ = setrlimit(Resource::Nofile, Rlimit { current: descriptors, maximum: descriptors });
 
         let store_options = settings.store_options()?;
-        let has_bucket = store_options.tier.is_some();
-        let repository = Repository::open(
-            Folder::open(&settings.path)?,
-            &settings.first_start(),
-            settings.repo_options(),
-            store_options,
-        )?;
-        if !has_bucket && repository.store.has_cold_segments().map_err(StartError::from)? {
-            return Err(OpenError::NoBucket.into());
-        }
-        let shard_count = repository.inboxes.len();
-        let mut bindings = Vec::new();
-        for via in &settings.bind {
-            let binding = Binding::new(via, shard_count, &mut bindings)?;
-            bindings.push(binding);
-        }
-        let asked_count = bindings.len();
-        let own_socket = settings.path.join(SOCKET_FILE);
-        let is_own_socket = |binding: &Binding| {
-            binding.via.scheme() == Scheme::Unix
-                && binding
-                    .via
-                    .path()
-                    .is_some_and(|path| path.canonicalize().ok() == own_socket.canonicalize().ok())
+        let open = || -> Result<_, ServerError> {
+            let (first, folder) = (settings.first_start()?, Repository::lock_folder(&settings.path)?);
+            let repository = Repository::open(folder, &first, settings.repo_options(), store_options.clone())?;
+            repository.check_bucket()?;
+            Ok(repository)
         };
-        if !bindings.iter().any(is_own_socket) {
-            bindings.push(Binding::new(&Via::unix(&own_socket), shard_count, &mut [])?);
-        }
+        let mut repository = open()?;
+        let shard_count = repository.shard_count();
+        let mut bindings = bind_all(&settings, shard_count)?;
+        let (monitor_ports, meters) = (Ports::bind(&settings)?, Meters::new(shard_count));
 
-        let monitor_ports = Ports::bind(&settings)?;
-        let meters = Meters::new(shard_count);
+        let uploader = match Uploader::claim(repository.store.clone()) {
+            Err(cause @ (UploadError::Replaced | UploadError::Behind)) => {
+                tracing::warn!("this server becomes a standby, since {cause}");
+                repository.step_down(matches!(cause, UploadError::Behind))?;
+                repository = open()?;
+                Uploader::claim(repository.store.clone())?
+            }
+            claimed => claimed?,
+        };
+        let repository = Arc::new(repository);
         repository.store.observe_syncs(meters.sync_observer());
-
-        let store = repository.store.clone();
-        let uploader = if uploads { Uploader::claim(store.clone())? } else { None };
-        let indexer = std::thread::Builder::new()
-            .name("hpprd-index".into())
-            .spawn(move || store.run_indexing())?;
-        let shared = Arc::new(Shared {
-            repository: Arc::new(repository),
-            transports: transport_lines(&bindings, &settings.advertise),
+        if !matches!(origins, Some((EdgeKind::Full, _))) {
+            end_following(&repository)?;
+        }
+        let start_edge = |(kind, origins)| match kind {
+            EdgeKind::Full => Mirror::start(origins, repository.clone()).map(Edge::Full),
+            EdgeKind::Cache => {
+                CacheEdge::start(origins, settings.cache_options(), repository.clone())
+                    .map(Edge::Cache)
+            }
+        };
+        let edge = origins.map(start_edge).transpose()?;
+        let asked_count = settings.bind.len();
+        let vias = settings.advertise.iter().chain(bindings.iter().map(|binding| &binding.via));
+        let https_port = vias
+            .filter(|via| via.scheme() == Scheme::Https)
+            .find_map(Via::host_and_port)
+            .map(|it| it.1);
+        let state = Arc::new(ServerState {
+            web,
+            https_port,
+            repository: repository.clone(),
+            settings: Reloadable::new(settings),
             started: Instant::now(),
             uploader: uploader.clone(),
+            edge,
+            relay: Arc::default(),
+            connections: Default::default(),
+            meters,
             vias: bindings.iter().map(|binding| binding.via.to_string()).collect(),
             datagram_inodes: bindings.iter().flat_map(Binding::datagram_inodes).collect(),
-            meters,
-            edge: Default::default(),
             is_stopping: false.into(),
-            census: Default::default(),
-            quib: super::quib::Common::new(&bindings)?,
-            relay: Default::default(),
-            udp_rate: RateLimit::new(UDP_BUCKETS, Duration::from_secs(1)),
-            working_shards: AtomicUsize::new(shard_count),
-            settings: Reloadable::new(settings.clone()),
         });
-        let cpus = allowed_cpus();
-        let mut shards = Vec::new();
-        for number in 0..shard_count {
-            let endpoint = |binding: &mut Binding| {
-                Some(Endpoint {
-                    scheme: binding.via.scheme(),
-                    is_shared: binding.is_shared,
-                    address: binding.address,
-                    socket: binding.sockets.pop()?,
-                })
-            };
-            let (endpoints, shared) =
-                (bindings.iter_mut().filter_map(endpoint).collect(), shared.clone());
-            let cpu = cpus.iter().copied().cycle().nth(number);
-            shards.push(start_shard(format!("hpprd-shard-{number}"), cpu, move || {
-                run_shard(shared, number, endpoints)
-            })?);
-        }
-        tracing::info!("serving {} on {shard_count} shards", shared.repository.key.verifier());
-        if let Some(origin) = origin {
-            let edge = Edge::start(origin, settings.followed(), shared.repository.clone())?;
-            shared.edge.get_or_init(|| edge);
-        }
+        let threads = start_shards(&state, &mut bindings, &cpus)?;
+        tracing::info!("serving {} on {shard_count} shards", repository.key.verifier());
+        tracing::info!("signatures use the {} kernel", state.settings.latest().signature_kernel);
+        let mut failover = None;
         if let Some(uploader) = uploader {
-            let repository = shared.repository.clone();
+            let vias = reachable_vias(&bindings[..asked_count], &state.settings.latest().advertise);
+            failover = Failover::start(&repository, &uploader, vias)?;
+            let repository = repository.clone();
             let upload = move || uploader.run(&|| repository.wake_logs());
             std::thread::Builder::new().name("hpprd-upload".into()).spawn(upload)?;
         }
-        let (control, control_file) = listen_at_path(&settings.path.join(CONTROL_SOCKET), true)?;
-        let chores = Chores::start(shared.clone(), control.into())?;
-        // Last, so that an edge is never taken for an origin that is ready.
-        let monitor = monitor_ports.serve(shared.clone())?;
-        Ok(Self { monitor, chores, control_file, shared, bindings, asked_count, shards, indexer })
+        let maintenance = Service::start(repository)?;
+        let monitor = monitor_ports.serve(state.clone())?;
+        Ok(Self { state, bindings, asked_count, threads, monitor, maintenance, failover })
     }
 
     /// Each via that the settings name, with its real port.
@@ -175,30 +182,57 @@ impl Server {
         self.monitor.address
     }
 
-    /// Puts the limits among `settings` into force. The others must be as they were at the start.
+    /// Puts those of `settings` into force that can change, and opens the certificates and the access
+    /// log again. The others must be as they were at the start.
     pub fn reload(&self, settings: &Settings) {
-        self.shared.repository.limits.replace(settings.repo_limits());
-        self.shared.settings.replace(settings.clone());
+        self.state.repository.set_limits(settings.repo_limits());
+        self.state.settings.replace(settings.clone());
+        self.state.web.reload(settings);
     }
 
-    /// Stops accepting, finishes the requests in hand, closes the logs and saves the index.
-    pub fn stop(self) {
-        self.shared.is_stopping.store(true, SeqCst);
-        self.shared.edge.get().inspect(|edge| edge.stop());
-        self.shared.uploader.as_ref().inspect(|uploader| uploader.stop());
-        self.chores.stop();
-        for inbox in &self.shared.repository.inboxes {
-            while inbox.try_send(Mail::Stop).is_err() {
-                std::thread::sleep(Duration::from_millis(1));
+    /// Calls `notify` on another thread once this server has been replaced, or is a standby that
+    /// has lost track. It must then be stopped, and started with [`Settings::after_restart`].
+    pub fn on_restart_due(&self, notify: impl FnOnce() + Send + 'static) -> std::io::Result<()> {
+        let store = self.state.repository.store.clone();
+        if store.gate().is_none() {
+            return Ok(());
+        }
+        let wait = move || {
+            if store.gate().is_some_and(Gate::block_until_restart) {
+                notify();
             }
+        };
+        std::thread::Builder::new().name("hpprd-restart".into()).spawn(wait).map(drop)
+    }
+
+    /// What such a start needs to know of this one.
+    pub fn restart_note(&self) -> String {
+        let vias = Vec::from_iter(self.vias().map(Via::to_string));
+        serde_json::json!([vias, self.metrics_address()]).to_string()
+    }
+
+    /// Whether it follows another server through the bucket.
+    pub fn is_standby(&self) -> bool {
+        self.state.repository.store.is_standby()
+    }
+
+    /// Stops accepting, finishes the requests that have begun, closes the logs and saves the index.
+    pub fn stop(self) {
+        self.state.is_stopping.store(true, SeqCst);
+        self.failover.as_ref().inspect(|failover| failover.begin_stop());
+        let end_shards = || {
+            self.state.uploader.as_ref().inspect(|uploader| uploader.stop());
+            self.maintenance.stop();
+            self.threads.stop();
+        };
+        match &self.state.edge {
+            Some(edge) => edge.stop_around(end_shards),
+            None => end_shards(),
         }
-        for shard in self.shards {
-            let _ = shard.join();
-        }
-        self.shared.repository.store.stop_indexing();
-        let _ = self.indexer.join();
+        self.failover.into_iter().for_each(Failover::end_stop);
+        self.state.web.access_log.close();
         // Before the folder's lock is released, or a successor's socket file could be removed.
         self.monitor.stop();
-        drop((self.bindings, self.control_file));
+        drop((self.bindings, self.maintenance));
     }
 }

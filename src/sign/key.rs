@@ -56,13 +56,21 @@ impl SecretKey {
         Self::first_valid(|block| *block = random_bytes())
     }
 
+    /// The well-known key for requests as `anyone`, which a server checks fastest. Its secret is
+    /// public, so it must never be given a right.
+    pub fn anonymous() -> &'static Self {
+        static KEY: LazyLock<SecretKey> = LazyLock::new(|| SecretKey::derive("hppr-🖧/anonymous"));
+        &KEY
+    }
+
     /// The key that `text` stands for. Anyone who guesses the text has the key.
     pub fn from_text(text: &str) -> Result<Self, KeyError> {
-        if text.is_empty() {
-            return Err(KeyError::Empty);
-        }
+        if text.is_empty() { Err(KeyError::Empty) } else { Ok(Self::derive(text)) }
+    }
+
+    fn derive(text: &str) -> Self {
         let mut stream = context_hasher("hppr-🖧/adhoc-key").update(text.as_bytes()).finalize_xof();
-        Ok(Self::first_valid(|block| stream.fill(block)))
+        Self::first_valid(|block| stream.fill(block))
     }
 
     fn first_valid(mut fill: impl FnMut(&mut [u8; 32])) -> Self {

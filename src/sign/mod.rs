@@ -11,9 +11,9 @@ mod verify;
 
 #[cfg(feature = "server")]
 #[doc(hidden)]
-pub use bench::bench_signatures;
+pub use bench::{bench_signatures, bench_signatures_for};
 #[cfg(feature = "server")]
-pub(crate) use fast::{Kernel, Signers, Table};
+pub(crate) use fast::{BatchVerifier, Kernel, Signers, Table};
 pub use key::{KeyError, SecretKey};
 pub use password::Phc;
 pub use ssh::{SshKey, ssh_public_key};

@@ -16,7 +16,7 @@ pub(super) fn context_hasher(context: &str) -> blake3::Hasher {
     blake3::Hasher::new_derive_key(context)
 }
 
-fn reduce(bytes: [u8; 32]) -> Scalar {
+pub(super) fn reduce(bytes: [u8; 32]) -> Scalar {
     <Scalar as Reduce<FieldBytes>>::reduce(&bytes.into())
 }
 
@@ -52,16 +52,22 @@ impl Claim {
         Some(Self { signer: seal.signer, digest: plex.hash.digest, signature: seal.signature })
     }
 
-    /// Whether the claim is true.
-    pub fn holds(&self) -> bool {
+    /// Whether the signature is the signer's, for this digest.
+    pub fn is_signature_valid(&self) -> bool {
         match self.signer {
-            Signer::Hsb3(verifier) => self.holds_for(&verifier).unwrap_or(false),
+            Signer::Hsb3(verifier) => self.verify_hsb3(&verifier).unwrap_or(false),
             Signer::Ed25519(key) => ed25519_dalek::VerifyingKey::from_bytes(&key.0)
                 .and_then(|key| {
                     key.verify_strict(&login_message(&self.digest), &(&self.signature.0).into())
                 })
                 .is_ok(),
         }
+    }
+
+    /// The earlier name of [`Self::is_signature_valid`].
+    #[deprecated(note = "use `is_signature_valid`")]
+    pub fn holds(&self) -> bool {
+        self.is_signature_valid()
     }
 
     /// The signature's `r`, and its `s` if that is below the group's order.
@@ -73,7 +79,7 @@ impl Claim {
 
     /// ECDSA recovery gives `(s'·X − z·G) / x` for the point X at x. With X the signer's point,
     /// `s' = −e·x` and `z = −s·x`, that is Schnorr's `s·G − e·P` in one multiplication.
-    fn holds_for(&self, signer: &Verifier) -> Option<bool> {
+    fn verify_hsb3(&self, signer: &Verifier) -> Option<bool> {
         let (r, s) = self.parts()?;
         let e = challenge(&r, signer, &self.digest);
         let x = reduce(signer.0);
@@ -94,7 +100,7 @@ impl Claim {
 
 /// Checks a Seal's signature. A Plex or Blob has none, and passes.
 pub fn verify_packet(packet: &Packet) -> Result<(), BadSignature> {
-    if Claim::of(&packet.head()).is_none_or(|claim| claim.holds()) {
+    if Claim::of(&packet.head()).is_none_or(|claim| claim.is_signature_valid()) {
         Ok(())
     } else {
         Err(BadSignature)

@@ -6,16 +6,16 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
+use super::catalog::{CATALOG_FILE, Catalog, Original, Segment};
 use super::disk::{Disk, LocalDisk};
-use super::manifest::{MANIFEST_FILE, Manifest, Original, Segment, random_name};
 use super::segments::{Segments, file_name, first_line};
 use super::{Folder, OpenError, Store};
 
 const STEP_BYTES: usize = 1 << 20;
 
-/// A consistent point. Its segments must be kept from gc while they are copied.
+/// A checkpoint. Its segments must be kept from gc while they are copied.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Snapshot(Manifest);
+pub(crate) struct Snapshot(Catalog);
 
 /// What a backup did.
 #[derive(Debug, Default)]
@@ -30,7 +30,7 @@ pub struct BackedUp {
 
 impl Store {
     pub(crate) fn snapshot(&self, wake_logs: &dyn Fn()) -> io::Result<Snapshot> {
-        self.cut(wake_logs).map(Snapshot)
+        self.checkpoint(wake_logs).map(Snapshot)
     }
 
     /// Writes a closed segment's length as eight bytes, and then the segment.
@@ -51,7 +51,7 @@ impl Store {
 pub(crate) struct Destination {
     folder: Folder,
     segments: Segments,
-    snapshot: Manifest,
+    snapshot: Catalog,
 }
 
 impl Destination {
@@ -59,27 +59,28 @@ impl Destination {
         let folder = Folder::open(path)?;
         let disk = LocalDisk(folder.log_path()?);
         let refuse = |why| Err(OpenError::NotACopy { path: path.into(), why });
-        let mut manifest = match disk.list()?.iter().any(|name| name == MANIFEST_FILE) {
-            true => Manifest::load(&disk)?.ok_or(OpenError::Manifest)?,
-            false => Manifest::new().into_copy_of(&snapshot.history),
+        let mut catalog = match disk.list()?.iter().any(|name| name == CATALOG_FILE) {
+            true => Catalog::load(&disk)?.ok_or(OpenError::Catalog)?,
+            false => Catalog::new().into_copy_of(&snapshot.history),
         };
-        match &manifest.original {
+        catalog.adopt_spares();
+        match &catalog.original {
             None => return refuse("is a repository of its own"),
             Some(Original { history, .. }) if *history != snapshot.history => {
                 return refuse("is a copy of another repository, or of an earlier history of it");
             }
-            Some(original) if original.next_segment != manifest.next_segment => {
+            Some(original) if original.next_segment != catalog.next_segment => {
                 return refuse("has been written to since it was copied");
             }
             Some(_) => {}
         }
         // Until the copy is whole, a start takes the new files for leftovers.
-        let new = snapshot.segments.keys().filter(|id| !manifest.segments.contains_key(id));
-        manifest.leftovers.extend(new.copied().collect::<Vec<_>>());
-        manifest.save(&disk)?;
+        let new = snapshot.segments.keys().filter(|id| !catalog.segments.contains_key(id));
+        catalog.leftovers.extend(new.copied().collect::<Vec<_>>());
+        catalog.save(&disk)?;
         Ok(Self {
             folder,
-            segments: Segments::new(std::sync::Arc::new(disk), None, manifest),
+            segments: Segments::new(std::sync::Arc::new(disk), None, catalog),
             snapshot,
         })
     }
@@ -114,11 +115,11 @@ impl Destination {
             line.as_ref().map_or(Ok(()), write).map_err(io::Error::other)?;
         }
         let _ = std::fs::remove_dir_all(self.folder.path().join("index"));
-        self.segments.update(|manifest| {
+        self.segments.update(|catalog| {
             let mut copy = self.snapshot.clone().into_copy_of(&self.snapshot.history);
-            copy.leftovers = manifest.segments.keys().chain(&manifest.leftovers).copied().collect();
+            copy.leftovers = catalog.segments.keys().chain(&catalog.leftovers).copied().collect();
             copy.leftovers.retain(|id| !self.snapshot.segments.contains_key(id));
-            *manifest = copy;
+            *catalog = copy;
         })?;
         self.segments.remove_leftovers()?;
         Ok(done)
@@ -139,11 +140,11 @@ impl Destination {
     }
 }
 
-impl Manifest {
+impl Catalog {
     /// A copy has a history of its own, so that an edge notices if its origin goes back in time.
     pub(super) fn into_copy_of(mut self, history: &str) -> Self {
         self.original = Some(Original { history: history.into(), next_segment: self.next_segment });
-        self.history = random_name();
+        self.begin_history();
         self.leftovers.clear();
         self.published = None;
         self

@@ -21,21 +21,20 @@ impl IndexBench {
         packets: impl IntoIterator<Item = Packet>,
     ) -> Result<Self, Box<dyn Error>> {
         let store = Folder::open(folder)?.open_store(Options::default())?;
-        let mut log = Log::new(store.clone(), 0);
+        let mut log = Log::of_partition(store.clone(), 0);
         let mut writes = packets
             .into_iter()
             .map(|packet| Write::Put(Put::new(&packet.head(), packet.bytes().clone())))
             .peekable();
         while writes.peek().is_some() {
             let batch: Vec<_> = writes.by_ref().take(BATCH_PACKETS).collect();
-            block_on(log.commit(&batch.iter().collect::<Vec<_>>()))
+            block_on(log.write(&batch.iter().collect::<Vec<_>>()))
                 .into_iter()
                 .try_for_each(|outcome| outcome.map(drop))?;
-            if store.index.is_due() {
-                store.index.flush()?;
-            }
+            store.index.save_if_due()?;
+            while store.index.merge_once(&|_| true)? {}
         }
-        store.index.flush()?;
+        store.index.save_all()?;
         Ok(Self(store))
     }
 
@@ -43,8 +42,8 @@ impl IndexBench {
     pub fn resolve(&self, urc: &Urc) -> Option<Hash> {
         let view = self.0.view().ok()?;
         match urc {
-            Urc::Hash(hash) => view.state(*hash).ok()?.map(|_| *hash),
-            Urc::Name(coordinate, selector) => Some(view.bare_tip(coordinate, selector).ok()??.1),
+            Urc::Hash(hash) => view.has_record(*hash).ok()?.then_some(*hash),
+            Urc::Name(coordinate, selector) => Some(view.tip(coordinate, selector).ok()??.hash),
         }
     }
 

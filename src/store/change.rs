@@ -7,12 +7,16 @@ use smallvec::SmallVec;
 use crate::packet::{Coordinate, Hash, Kind, Tai, Verifier, Version};
 
 const DETACH: u8 = 1;
-const GUARDED: u8 = 2;
+const MIRRORED: u8 = 2;
 const HAS_BLOB: u8 = 4;
 const HAS_NAME: u8 = 8;
 const WITH_PLEX: u8 = 16;
 const CHOSEN_TAI: u8 = 32;
 const HAS_OUTSIDE_BYTES: u8 = 64;
+const RENEWS_BLOB: u8 = 128;
+
+/// A Seal's own three lines.
+pub(super) const SEAL_BYTES: u64 = 210;
 
 /// A version entering or leaving the index.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -28,13 +32,15 @@ pub(super) struct Change {
     pub(super) seq: u64,
     pub(super) detach: bool,
     /// Written twice, because losing it could give access back.
-    pub(super) guarded: bool,
+    pub(super) mirrored: bool,
     /// The server chose the TAI, and must never choose it again.
     pub(super) chosen_tai: bool,
     /// The Blob, if its data is in this record.
     pub(super) blob: Option<[u8; 32]>,
     /// The Plex's content that lies in other records: its large data, or its pieces.
     pub(super) outside_bytes: u64,
+    /// A Blob in another record, which a writer has offered again. Only gc reads this.
+    pub(super) renewed_blob: Option<[u8; 32]>,
     pub(super) name: Option<Name>,
 }
 
@@ -71,6 +77,15 @@ impl Change {
         named.chain(self.blob.map(|digest| Hash { kind: Kind::Blob, digest }))
     }
 
+    /// What one of its named layers adds to its group's usage, in a record with this much body.
+    pub(super) fn counted_bytes(&self, layer: Hash, body_len: u64) -> u64 {
+        let seal_bytes = SEAL_BYTES * self.name.as_ref().map_or(0, |name| name.seals.len()) as u64;
+        match layer.kind {
+            Kind::Seal => SEAL_BYTES,
+            _ => body_len.saturating_sub(seal_bytes).saturating_add(self.outside_bytes),
+        }
+    }
+
     /// The same change, without the layers around `outer`.
     pub(super) fn inner(&self, outer: Kind) -> Self {
         let name = self.name.clone().map(|name| Name { seals: SmallVec::new(), ..name });
@@ -101,12 +116,13 @@ impl Change {
     pub(super) fn encode(&self) -> Vec<u8> {
         let flags = [
             (self.detach, DETACH),
-            (self.guarded, GUARDED),
+            (self.mirrored, MIRRORED),
             (self.blob.is_some(), HAS_BLOB),
             (self.name.is_some(), HAS_NAME),
             (self.name.as_ref().is_some_and(|name| name.with_plex), WITH_PLEX),
             (self.chosen_tai, CHOSEN_TAI),
             (self.outside_bytes > 0, HAS_OUTSIDE_BYTES),
+            (self.renewed_blob.is_some(), RENEWS_BLOB),
         ];
         let mut out = Vec::with_capacity(224);
         out.put_u64_le(self.seq);
@@ -116,6 +132,9 @@ impl Change {
         }
         if self.outside_bytes > 0 {
             out.put_u64_le(self.outside_bytes);
+        }
+        if let Some(blob) = &self.renewed_blob {
+            out.put_slice(blob);
         }
         if let Some(name) = &self.name {
             out.put_u64_le(name.tai.as_nanos());
@@ -135,6 +154,7 @@ impl Change {
         let has = |flag: u8| flags & flag != 0;
         let blob = if has(HAS_BLOB) { Some(take_digest(&mut bytes)?) } else { None };
         let outside_bytes = if has(HAS_OUTSIDE_BYTES) { bytes.try_get_u64_le().ok()? } else { 0 };
+        let renewed_blob = if has(RENEWS_BLOB) { Some(take_digest(&mut bytes)?) } else { None };
         let mut name = None;
         if has(HAS_NAME) {
             let tai = Tai::from_nanos(bytes.try_get_u64_le().ok()?);
@@ -149,10 +169,11 @@ impl Change {
         Some(Self {
             seq,
             detach: has(DETACH),
-            guarded: has(GUARDED),
+            mirrored: has(MIRRORED),
             chosen_tai: has(CHOSEN_TAI),
             blob,
             outside_bytes,
+            renewed_blob,
             name,
         })
     }

@@ -2,20 +2,31 @@
 
 use std::fs::{self, File, OpenOptions};
 use std::io;
+use std::num::NonZero;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::PathBuf;
 use std::pin::Pin;
 use std::sync::Arc;
 
+use bytes::Bytes;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
 use crate::runtime;
 
-pub(crate) type Waiting<'a> = Pin<Box<dyn Future<Output = io::Result<()>> + 'a>>;
+pub(super) const DIRECT_ALIGNMENT: usize = 4096;
+
+pub(crate) type IoFuture<'a> = Pin<Box<dyn Future<Output = io::Result<()>> + 'a>>;
 
 /// A flat folder. Changes to its names are durable only after [`Disk::sync`].
 pub(crate) trait Disk: Send + Sync {
     fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>>;
     /// Makes an empty file, or empties the one that is there.
     fn create(&self, name: &str) -> io::Result<Arc<dyn DiskFile>>;
+    /// For writes that pass the page cache by, and are aligned to [`DIRECT_ALIGNMENT`].
+    fn open_direct(&self, _name: &str) -> io::Result<Arc<dyn DiskFile>> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     fn remove(&self, name: &str) -> io::Result<()>;
     fn list(&self) -> io::Result<Vec<String>>;
@@ -40,13 +51,28 @@ pub(crate) trait DiskFile: Send + Sync {
         read_only()
     }
     /// [`Self::read`], without blocking a shard.
-    fn read_later<'a>(&'a self, buffer: &'a mut [u8], offset: u64) -> Waiting<'a>;
-    /// [`Self::sync`], without blocking a shard.
-    fn sync_later(&self) -> Waiting<'_> {
+    fn read_async<'a>(&'a self, buffer: &'a mut [u8], offset: u64) -> IoFuture<'a>;
+    /// Reads as far as the file goes. Unless it `may_wait`, a cold range gives `WouldBlock`.
+    fn read_up_to(&self, buffer: &mut [u8], offset: u64, _may_wait: bool) -> io::Result<usize> {
+        let len = self.len()?.saturating_sub(offset).min(buffer.len() as u64) as usize;
+        if len == 0 { Ok(0) } else { self.read(&mut buffer[..len], offset).map(|()| len) }
+    }
+    /// Brings a cold range into the page cache, without blocking a shard.
+    fn load(&self, _offset: u64, _len: usize) -> IoFuture<'_> {
+        Box::pin(async { Ok(()) })
+    }
+    /// Begins to load a range, and does not wait for it.
+    fn read_ahead(&self, _offset: u64, _len: usize) {}
+    /// Writes and syncs, without blocking a shard.
+    fn write_durably(&self, _pieces: Vec<Bytes>, _offset: u64) -> IoFuture<'_> {
         Box::pin(async { read_only() })
     }
     /// The kernel's file, if there is one to splice from.
     fn as_file(&self) -> Option<&File> {
+        None
+    }
+    /// The object that has the whole file, if only a stub is here.
+    fn object_name(&self) -> Option<&str> {
         None
     }
     /// Whether reading this range would wait for the object store, which no shard may do.
@@ -71,7 +97,28 @@ impl DiskFile for Memory {
         io::Read::read_exact(&mut self.0.get(offset as usize..).unwrap_or_default(), buffer)
     }
 
-    fn read_later<'a>(&'a self, buffer: &'a mut [u8], offset: u64) -> Waiting<'a> {
+    fn read_async<'a>(&'a self, buffer: &'a mut [u8], offset: u64) -> IoFuture<'a> {
+        Box::pin(async move { self.read(buffer, offset) })
+    }
+}
+
+/// The end of a file, from `start` on.
+pub(super) struct Window<'a> {
+    pub(super) start: u32,
+    pub(super) bytes: &'a [u8],
+}
+
+impl DiskFile for Window<'_> {
+    fn len(&self) -> io::Result<u64> {
+        Ok(u64::from(self.start) + self.bytes.len() as u64)
+    }
+
+    fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        let rest = offset.checked_sub(self.start.into()).and_then(|at| self.bytes.get(at as usize..));
+        io::Read::read_exact(&mut rest.unwrap_or_default(), buffer)
+    }
+
+    fn read_async<'a>(&'a self, buffer: &'a mut [u8], offset: u64) -> IoFuture<'a> {
         Box::pin(async move { self.read(buffer, offset) })
     }
 }
@@ -101,6 +148,11 @@ impl Disk for LocalDisk {
                 .mode(0o600)
                 .open(self.0.join(name))?,
         ))
+    }
+
+    fn open_direct(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
+        let mut options = OpenOptions::new();
+        Ok(Arc::new(options.write(true).custom_flags(libc::O_DIRECT).open(self.0.join(name))?))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -157,12 +209,29 @@ impl DiskFile for File {
         self.sync_data()
     }
 
-    fn read_later<'a>(&'a self, buffer: &'a mut [u8], offset: u64) -> Waiting<'a> {
+    fn read_async<'a>(&'a self, buffer: &'a mut [u8], offset: u64) -> IoFuture<'a> {
         Box::pin(runtime::read_file(self, buffer, offset))
     }
 
-    fn sync_later(&self) -> Waiting<'_> {
-        Box::pin(runtime::sync_file(self))
+    fn read_up_to(&self, buffer: &mut [u8], offset: u64, may_wait: bool) -> io::Result<usize> {
+        runtime::read_up_to(self, buffer, offset, may_wait)
+    }
+
+    fn load(&self, offset: u64, len: usize) -> IoFuture<'_> {
+        Box::pin(runtime::load_range(self, offset, len))
+    }
+
+    fn read_ahead(&self, offset: u64, len: usize) {
+        let _ = rustix::fs::fadvise(
+            self,
+            offset,
+            NonZero::new(len as u64),
+            rustix::fs::Advice::WillNeed,
+        );
+    }
+
+    fn write_durably(&self, pieces: Vec<Bytes>, offset: u64) -> IoFuture<'_> {
+        Box::pin(runtime::write_durably(self, pieces, offset))
     }
 
     fn as_file(&self) -> Option<&File> {
@@ -178,4 +247,17 @@ pub(super) fn replace(disk: &dyn Disk, name: &str, contents: &[u8]) -> io::Resul
     draft.sync()?;
     disk.rename(&draft_name, name)?;
     disk.sync()
+}
+
+/// One line of JSON after its CRC-32C.
+pub(crate) fn encode_line(value: &impl Serialize) -> io::Result<String> {
+    let json = serde_json::to_string(value)?;
+    Ok(format!("{:08x} {json}\n", crc32c::crc32c(json.as_bytes())))
+}
+
+/// `None` if the line is damaged.
+pub(crate) fn decode_line<T: DeserializeOwned>(line: &[u8]) -> Option<T> {
+    let (checksum, json) = line.strip_suffix(b"\n").unwrap_or(line).split_at_checked(9)?;
+    (checksum == format!("{:08x} ", crc32c::crc32c(json)).as_bytes())
+        .then(|| serde_json::from_slice(json).ok())?
 }

@@ -2,8 +2,9 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::miss::Miss;
 use crate::packet::Hash;
-use crate::wire::{Refusal, RefusalKind};
+use crate::wire::{NOT_ACTIVE, Refusal, RefusalKind};
 
 /// Why a read or a write failed.
 #[derive(Debug, Clone, thiserror::Error)]
@@ -20,6 +21,17 @@ pub(crate) enum StoreError {
     IndexDamaged,
     #[error("the index is too far behind the writes")]
     IndexBehind,
+    /// Only [`super::Store::look_up`] sees this.
+    #[error("a look-up would have to wait for the disk")]
+    Uncached(Miss),
+    #[error("the key's tip is not the one that If-Tip names")]
+    Conflict,
+    #[error("the version would not become the key's tip, which If-Tip needs. Give it a later TAI")]
+    BehindTip,
+    #[error(
+        "the group '{group}' has used {used} of its quota of {limit} bytes, and this needs {bytes}"
+    )]
+    Quota { group: Box<str>, used: u64, limit: u64, bytes: u64 },
     #[error("{0} was detached, and only ring0 may store it again")]
     Detached(Hash),
     #[error("{0} is not indexed")]
@@ -34,6 +46,11 @@ pub(crate) enum StoreError {
     NotPurged(Hash),
     #[error("it was given up, since the server is stopping or its caller has gone")]
     Cancelled,
+    #[error("{NOT_ACTIVE}: {0}")]
+    NotActive(String),
+    /// What an origin has answered, or why it has not.
+    #[error("{}", .0.detail)]
+    Upstream(Refusal),
 }
 
 impl From<io::Error> for StoreError {
@@ -49,9 +66,12 @@ pub(super) fn is_full(error: &io::Error) -> bool {
 impl From<StoreError> for Refusal {
     fn from(error: StoreError) -> Self {
         let kind = match error {
-            StoreError::Detached(_) => RefusalKind::Forbidden,
+            StoreError::Upstream(refusal) => return refusal,
+            StoreError::Detached(_) | StoreError::Quota { .. } => RefusalKind::Forbidden,
+            StoreError::Conflict => RefusalKind::Conflict,
+            StoreError::BehindTip => RefusalKind::Invalid,
             StoreError::NotIndexed(_) | StoreError::Collected(_) => RefusalKind::NotFound,
-            StoreError::IndexBehind | StoreError::ColdBusy => RefusalKind::Busy,
+            StoreError::IndexBehind | StoreError::ColdBusy | StoreError::NotActive(_) => RefusalKind::Busy,
             _ => RefusalKind::Internal,
         };
         kind.because(error)
@@ -76,7 +96,7 @@ pub(crate) enum OpenError {
     #[error(
         "log/MANIFEST is missing or both of its copies are damaged. Restore the data folder from a backup"
     )]
-    Manifest,
+    Catalog,
     #[error(
         "{0}. Serving without it could bring back a detached packet or a revoked right. Put the \
          file back from a backup, or give up what is lost with --accept-loss"
@@ -96,6 +116,26 @@ pub(crate) enum OpenError {
     Occupied(PathBuf),
     #[error("some segments are only in an object store. Name it with --object-store")]
     NoBucket,
+    #[error(
+        "the data folder is a standby's. Serve it with its --object-store, and run other commands \
+         on the active server. If the bucket is lost for good, --accept-loss serves it as it is"
+    )]
+    Standby,
+    #[error(
+        "log/TAILS is damaged. If this is the active server's folder, delete that file. Start a \
+         standby with an empty folder"
+    )]
+    Marker,
+    #[error(
+        "no active server has uploaded to this prefix of the object store. Check --object-store, \
+         and start or upgrade that server first"
+    )]
+    NoTails,
+    #[error(
+        "this prefix of the object store is not the one that the standby has followed. Check \
+         --object-store, or start with an empty folder"
+    )]
+    OtherTails,
     #[error("cannot open the store: {0}")]
     Store(#[from] StoreError),
 }

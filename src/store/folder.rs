@@ -2,18 +2,16 @@
 
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io;
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use zeroize::Zeroizing;
 
 use super::disk::{self, LocalDisk};
-use super::index::files::DAMAGE_MARK;
+use super::format::{self, FIRST_FORMAT, FORMAT, FORMAT_FILE};
+use super::index::{DAMAGE_MARK, IndexFolder};
 use super::{OpenError, Options, Store};
-
-const FORMAT_FILE: &str = "FORMAT";
-const FORMAT: &str = "hppr-data 1";
 
 /// A data folder that this process alone has open.
 pub(crate) struct Folder {
@@ -34,7 +32,7 @@ impl Folder {
         })?;
         let folder = Self { path: path.into(), _lock: lock };
         match folder.read(FORMAT_FILE)? {
-            Some(found) if *found == FORMAT => {}
+            Some(found) if [FORMAT, FIRST_FORMAT].contains(&found.as_str()) => {}
             Some(found) => {
                 return Err(OpenError::Format {
                     found: found.chars().take(40).collect(),
@@ -75,13 +73,38 @@ impl Folder {
         Ok(log)
     }
 
+    pub(super) fn index(&self) -> IndexFolder {
+        IndexFolder::at(&self.path.join("index"))
+    }
+
     pub(crate) fn open_store(&self, options: Options) -> Result<Arc<Store>, OpenError> {
-        let (log, index) = (self.log_path()?, self.path.join("index"));
+        let (log, index) = (self.log_path()?, self.index());
+        let root = LocalDisk(self.path.clone());
+        if self.read(FORMAT_FILE)?.is_some_and(|found| *found == FIRST_FORMAT) {
+            format::upgrade(&root, &index)?;
+        }
+        // A crash can have come between an upgrade's rename and its sync.
+        disk::Disk::sync(&root)?;
         // A bad page that gets past the checks shows as a fault inside LMDB.
-        crate::runtime::mark_on_fault(&index.join(DAMAGE_MARK))?;
+        crate::runtime::mark_on_fault(&index.path.join(DAMAGE_MARK))?;
         let store = Store::open(Arc::new(LocalDisk(log)), &index, options)?;
         store.index.exit_on_damage();
         Ok(store)
+    }
+
+    /// Makes a new file in a subfolder, with a durable name. Only its owner can read it.
+    pub(crate) fn create_in(&self, folder: &str, name: &str) -> Result<(PathBuf, File), OpenError> {
+        let (folder, mut options) = (self.path.join(folder), File::options());
+        let path = folder.join(name);
+        let mut create = || {
+            make_folder(&folder)?;
+            let file = options.write(true).create_new(true).mode(0o600).open(&path)?;
+            File::open(&folder)?.sync_all().map(|()| file)
+        };
+        match create() {
+            Ok(file) => Ok((path, file)),
+            Err(source) => Err(OpenError::Path { path, source }),
+        }
     }
 
     /// The one line that a small file holds.

@@ -2,9 +2,9 @@
 
 use bytes::Buf;
 
+use super::catalog::Segment;
 use super::change::Change;
 use super::disk::Memory;
-use super::manifest::Segment;
 use super::record::{Entry, HEADER_BYTES, Header, MAGIC, RecordKind, Salt};
 use super::scan::{Contents, Scanner};
 use super::segments::first_line;
@@ -57,7 +57,7 @@ pub fn record(input: &[u8]) {
         body_len: summary.len() as u32,
         body_crc: crc32c::crc32c(&summary),
         synced: end,
-        guarded: 0,
+        mirrored: 0,
     };
     header.push(&mut file.0, &Salt::new(SALT), end);
     file.0.extend_from_slice(&summary);
@@ -67,7 +67,7 @@ pub fn record(input: &[u8]) {
 }
 
 fn scan(file: &Memory, end: Option<u32>, synced: u32) -> Contents {
-    let segment = Segment { salt: SALT.into(), end, begun: 0 };
+    let segment = Segment { salt: SALT.into(), end, begun: 0, is_cut: false };
     Scanner::new(file, 1, &segment).unwrap().contents(synced).expect("no read past the end")
 }
 
@@ -84,7 +84,7 @@ fn repair_checksums(bytes: &mut [u8]) {
     for offset in offsets.into_iter().rev() {
         let Some((header, rest)) = bytes[offset..].split_at_checked(HEADER_BYTES) else { continue };
         let mut fields = &header[MAGIC.len()..];
-        let [kind, change_len, change_crc, body_len, body_crc, synced, guarded] =
+        let [kind, change_len, change_crc, body_len, body_crc, synced, mirrored] =
             std::array::from_fn(|_| fields.get_u32_le());
         let crc = |given: u32, start: u32, len: u32| {
             let part = rest.get(start as usize..start as usize + len as usize);
@@ -99,7 +99,7 @@ fn repair_checksums(bytes: &mut [u8]) {
             body_len,
             body_crc: crc(body_crc, change_len, body_len),
             synced,
-            guarded,
+            mirrored,
         };
         let mut repaired = Vec::new();
         header.push(&mut repaired, &salt, offset as u32);

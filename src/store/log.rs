@@ -1,108 +1,194 @@
-//! One shard's log: batches of records that share a sync.
+//! One log: batches of records that share a sync.
 
 use std::io;
 use std::sync::Arc;
 use std::time::Instant;
 
+use bytes::Bytes;
+
+use super::appender::{MAX_SUMMARY_BYTES, OpenSegment};
 use super::change::Change;
-use super::disk::DiskFile;
 use super::error::is_full;
-use super::record::{self, Entry, HEADER_BYTES, Header, Location, PADDING, RecordKind, Salt};
-use super::segments::first_line;
-use super::{Event, Store, StoreError, Write};
-use crate::runtime::{Pace, unblock};
-
-/// Bounds the memory of an open segment, and the records that a start must read through.
-const MAX_SUMMARY_BYTES: usize = 8 << 20;
-/// How much is checksummed or written between two yields.
-const STEP_BYTES: usize = 256 << 10;
-
-struct OpenSegment {
-    id: u32,
-    salt: Salt,
-    file: Arc<dyn DiskFile>,
-    /// A saved manifest lists it.
-    is_listed: bool,
-    synced: u32,
-    guarded: u32,
-    summary: Vec<u8>,
-}
-
-/// A change on its way into the log.
-struct Planned<'a> {
-    /// Its place among the batch's writes.
-    position: usize,
-    change: Change,
-    body: &'a [u8],
-    body_crc: u32,
-}
+use super::index::SegmentProgress;
+use super::plan::{Plan, Planned};
+use super::record::Entry;
+use super::{Event, Store, StoreError, Urgency, Write};
+use crate::runtime::{Detached, on_shard, spawn, unblock};
 
 /// What a write did: its events, which are none for a Blob or a duplicate.
 pub(crate) type Outcome = Result<Vec<Event>, StoreError>;
 
+/// A batch's records, and how far they bring their segment.
+type Appended = (Vec<Entry>, (u32, SegmentProgress));
+
+fn queue_for_tail(store: &Store, log: Option<usize>, appended: Option<&Appended>) -> u64 {
+    let grown = appended.map(|(_, (id, progress))| (*id, progress.indexed_to));
+    let start = appended.and_then(|(entries, _)| entries.first()).map(Entry::start);
+    let bytes = grown.zip(start).map_or(0, |((_, end), start)| end - start);
+    store.queue_for_tail(log, grown, bytes as usize)
+}
+
 pub(crate) struct Log {
     store: Arc<Store>,
-    number: usize,
-    /// Made at the first write, so that a start without writes leaves no file.
+    /// The one whose writes it takes. Without one it takes any, and gives no events.
+    partition: Option<usize>,
+    /// Begun at the first write, so that a start without writes leaves no file.
     segment: Option<OpenSegment>,
+    /// The segment whose successor has been asked for.
+    has_spare_after: u32,
+    /// The closing of the last segment, or the making of the next.
+    chore: Option<Detached<()>>,
+}
+
+/// A batch, and the place of each of its changes among the outcomes.
+struct Batch {
+    planned: Vec<Planned>,
+    positions: Vec<usize>,
+    outcomes: Vec<Outcome>,
+}
+
+impl Batch {
+    fn refuse_up_to(&mut self, urgency: Urgency, error: &StoreError) {
+        let mut is_refused = self.planned.iter().map(|planned| planned.urgency <= urgency);
+        for position in self.positions.extract_if(.., |_| is_refused.next() == Some(true)) {
+            self.outcomes[position] = Err(error.clone());
+        }
+        self.planned.retain(|planned| planned.urgency > urgency);
+    }
+
+    fn has(&self, is_wanted: impl Fn(Urgency) -> bool) -> bool {
+        self.planned.iter().any(|planned| is_wanted(planned.urgency))
+    }
 }
 
 impl Log {
-    pub(crate) fn new(store: Arc<Store>, number: usize) -> Self {
-        Self { store, number, segment: None }
+    /// A partition has one log at a time.
+    pub(crate) fn of_partition(store: Arc<Store>, partition: usize) -> Self {
+        Self { partition: Some(partition), ..Self::mixed(store) }
     }
 
-    /// Makes `writes` durable and then visible. No two of them may have the same route.
-    /// Call [`Self::settle`] once their events have been announced.
-    pub(crate) async fn commit(&mut self, writes: &[&Write]) -> Vec<Outcome> {
-        let mut outcomes: Vec<Outcome> = vec![Ok(Vec::new()); writes.len()];
-        let mut planned = self.plan(writes, &mut outcomes);
-        self.admit(&mut planned, &mut outcomes).await;
-        if planned.is_empty() {
-            return outcomes;
+    /// For gc's copies, or for writes while no partition has a log.
+    pub(crate) fn mixed(store: Arc<Store>) -> Self {
+        Self { store, partition: None, segment: None, has_spare_after: 0, chore: None }
+    }
+
+    /// Plans and commits writes, for a caller that has no others in flight.
+    pub(crate) async fn write(&mut self, writes: &[&Write]) -> Vec<Outcome> {
+        let Plan { steps, reservation: _held } = self.store.plan(writes).await;
+        let mut planned = Vec::new();
+        let steps = steps.into_iter().map(|step| Ok(step?.map(|it| planned.push(it)).is_some()));
+        let steps: Vec<Result<bool, StoreError>> = steps.collect();
+        let mut outcomes = self.commit(planned).await.into_iter();
+        let outcome = |is_planned: Result<bool, _>| match is_planned? {
+            true => outcomes.next().unwrap_or(Ok(Vec::new())),
+            false => Ok(Vec::new()),
+        };
+        steps.into_iter().map(outcome).collect()
+    }
+
+    /// Makes changes durable and then visible. Call [`Self::settle`] once their events have been
+    /// announced.
+    pub(crate) async fn commit(&mut self, planned: Vec<Planned>) -> Vec<Outcome> {
+        let (positions, outcomes) =
+            ((0..planned.len()).collect(), vec![Ok(Vec::new()); planned.len()]);
+        let mut batch = Batch { planned, positions, outcomes };
+        self.admit(&mut batch).await;
+        if batch.planned.is_empty() {
+            return batch.outcomes;
         }
-        let first_seq = self.store.sequence.take(self.number, planned.len());
-        let mut pace = Pace::start();
-        for (planned, seq) in planned.iter_mut().zip(first_seq..) {
-            planned.change.seq = seq;
-            for piece in planned.body.chunks(STEP_BYTES) {
-                planned.body_crc = crc32c::crc32c_append(planned.body_crc, piece);
-                pace.step().await;
+        let first_seq = self.store.sequence.take(self.partition.unwrap_or(0), batch.planned.len());
+        batch
+            .planned
+            .iter_mut()
+            .zip(first_seq..)
+            .for_each(|(planned, seq)| planned.change.seq = seq);
+        let applied = match self.make_durable(&mut batch, first_seq).await {
+            Ok((entries, progress)) => self.apply(entries, batch.planned, progress).await,
+            Err(error) => Err(error),
+        };
+        match applied {
+            Ok(events) => {
+                batch
+                    .positions
+                    .iter()
+                    .zip(events)
+                    .for_each(|(&at, it)| batch.outcomes[at] = Ok(it));
             }
-        }
-        let mut appended = self.append(&planned).await;
-        if appended.as_ref().is_err_and(is_full)
-            && planned.iter().any(|planned| planned.change.guarded)
-        {
-            refuse_ordinary(&mut planned, &mut outcomes, &StoreError::Full);
-            let store = self.store.clone();
-            unblock(move || store.reserve.free_ballast()).await;
-            appended = self.append(&planned).await;
-        }
-        match appended
-            .map_err(StoreError::from)
-            .and_then(|entries| self.store.index.apply(&entries))
-        {
-            Ok(events) => planned
-                .iter()
-                .zip(events)
-                .for_each(|(planned, events)| outcomes[planned.position] = Ok(events)),
             Err(error) => {
-                tracing::error!("a batch of {} writes failed: {error}", planned.len());
-                planned.iter().for_each(|planned| outcomes[planned.position] = Err(error.clone()));
+                if !matches!(error, StoreError::NotActive(_)) {
+                    tracing::error!("a batch of {} writes failed: {error}", batch.positions.len());
+                }
+                batch.positions.iter().for_each(|&at| batch.outcomes[at] = Err(error.clone()));
             }
         }
-        outcomes
+        batch.outcomes
+    }
+
+    /// On the disk, and in the bucket too if the durability says so.
+    async fn make_durable(&mut self, batch: &mut Batch, first_seq: u64) -> Result<Appended, StoreError> {
+        let (store, log) = (self.store.clone(), Some(self.partition.unwrap_or(0)));
+        // Asked once the numbers are taken, so that a handover knows which batches to wait for.
+        let appended = match self.partition.map_or(Ok(()), |_| store.check_writable()) {
+            Ok(()) => self.append_what_fits(batch, first_seq).await.map_err(StoreError::from),
+            Err(error) => Err(error),
+        };
+        let ticket = queue_for_tail(&store, log, appended.as_ref().ok());
+        while appended.is_ok() && self.partition.is_some() {
+            match store.await_bucket((ticket, first_seq), || self.must_close()).await {
+                Some(outcome) => return outcome.and(appended),
+                None => self.begin_closing().await,
+            }
+        }
+        appended
+    }
+
+    async fn append_what_fits(&mut self, batch: &mut Batch, first_seq: u64) -> io::Result<Appended> {
+        let appended = self.append(&mut batch.planned, first_seq).await;
+        if !(appended.as_ref().is_err_and(is_full) && batch.has(|it| it == Urgency::Essential)) {
+            return appended;
+        }
+        batch.refuse_up_to(Urgency::Delegated, &StoreError::Full);
+        let store = self.store.clone();
+        unblock(move || store.reserve.free_ballast()).await;
+        self.append(&mut batch.planned, first_seq).await
+    }
+
+    async fn apply(
+        &self,
+        entries: Vec<Entry>,
+        planned: Vec<Planned>,
+        progress: (u32, SegmentProgress),
+    ) -> Result<Vec<Vec<Event>>, StoreError> {
+        let (store, partition) = (self.store.clone(), self.partition);
+        let may_wait = entries.iter().any(|entry| entry.change.detach);
+        let known = Vec::from_iter(planned.into_iter().map(|planned| planned.known));
+        let apply = move || {
+            let changes = || entries.iter().map(|entry| &entry.change);
+            store.note_chosen_tai(&entries);
+            let events = match partition {
+                Some(partition) => store.index.apply(partition, &entries, &known, progress)?,
+                None => store.index.apply_mixed(&entries, progress).map(|()| Vec::new())?,
+            };
+            store.damage.end(changes().filter(|it| !it.detach).flat_map(Change::hashes));
+            Ok(events)
+        };
+        // A detachment looks for the folders that it leaves empty.
+        if may_wait { unblock(apply).await } else { apply() }
     }
 
     /// Makes records durable again under their old numbers, each with its change, body and CRC.
     /// The entries of the first copies come first.
-    pub(super) async fn copy<'a>(
+    pub(super) async fn copy(
         &mut self,
-        records: impl Iterator<Item = (Change, &'a [u8], u32)>,
-    ) -> io::Result<Vec<Entry>> {
-        let plan = |(change, body, body_crc)| Planned { position: 0, change, body, body_crc };
-        self.append(&records.map(plan).collect::<Vec<_>>()).await
+        records: impl Iterator<Item = (Change, Bytes, u32)>,
+    ) -> io::Result<Appended> {
+        let urgency = Urgency::Ordinary;
+        let plan =
+            |(change, body, body_crc)| Planned { urgency, change, body, body_crc, known: None };
+        // A copy that comes back after a failure is news to no watcher.
+        let appended = self.append(&mut records.map(plan).collect::<Vec<_>>(), u64::MAX).await?;
+        queue_for_tail(&self.store, None, Some(&appended));
+        Ok(appended)
     }
 
     /// Whether somebody is waiting for [`Self::close`].
@@ -112,210 +198,115 @@ impl Log {
 
     /// Lets cursors move past the last batch.
     pub(crate) fn settle(&self) {
-        self.store.sequence.settle(self.number);
+        self.store.sequence.settle(self.partition.unwrap_or(0));
     }
 
-    fn plan<'a>(&self, writes: &[&'a Write], outcomes: &mut [Outcome]) -> Vec<Planned<'a>> {
-        let view = self.store.view();
-        let mut planned = Vec::with_capacity(writes.len());
-        for (position, write) in writes.iter().enumerate() {
-            match view.as_ref().map_err(Clone::clone).and_then(|view| write.plan(view)) {
-                Ok(Some(change)) => {
-                    planned.push(Planned { position, change, body: write.body(), body_crc: 0 })
-                }
-                Ok(None) => {}
-                Err(error) => outcomes[position] = Err(error),
+    /// Refuses the writes for which the disk or the index has no room.
+    async fn admit(&self, batch: &mut Batch) {
+        for urgency in [Urgency::Ordinary, Urgency::Delegated] {
+            if !batch.has(|its| its <= urgency) {
+                continue;
             }
+            let bytes = batch.planned.iter().map(|planned| planned.body.len() as u64).sum();
+            let has_room = match urgency {
+                Urgency::Ordinary => self.store.reserve.has_room_for(bytes),
+                _ => self.store.reserve.has_room_for_delegate(bytes),
+            };
+            if has_room {
+                break;
+            }
+            batch.refuse_up_to(urgency, &StoreError::Full);
         }
-        planned
-    }
-
-    /// Refuses the ordinary writes if the disk or the index has no room for them.
-    async fn admit(&self, planned: &mut Vec<Planned<'_>>, outcomes: &mut [Outcome]) {
-        if planned.iter().all(|planned| planned.change.guarded) {
-            return;
-        }
-        if !self
-            .store
-            .reserve
-            .has_room_for(planned.iter().map(|planned| planned.body.len() as u64).sum())
+        if let Some(partition) = self.partition.filter(|_| batch.has(|it| it == Urgency::Ordinary))
+            && !self.store.index.wait_for_room(partition).await
         {
-            refuse_ordinary(planned, outcomes, &StoreError::Full);
-        } else if !self.store.index.wait_for_room().await {
-            refuse_ordinary(planned, outcomes, &StoreError::IndexBehind);
+            batch.refuse_up_to(Urgency::Ordinary, &StoreError::IndexBehind);
         }
     }
 
-    /// The entries of the first copies come first, in the order of `planned`.
-    async fn append(&mut self, planned: &[Planned<'_>]) -> io::Result<Vec<Entry>> {
-        let mut segment = self.writable_segment().await?;
-        let written = write_batch(&segment, planned).await;
-        let (entries, end) = match written {
-            Ok(written) => written,
-            Err(error)
-                if is_full(&error) && segment.file.truncate(segment.synced.into()).is_ok() =>
-            {
+    /// Takes the changes out of `planned`, unless it fails.
+    async fn append(
+        &mut self,
+        planned: &mut [Planned],
+        first_seq: u64,
+    ) -> io::Result<Appended> {
+        let (mut segment, store) = (self.writable_segment().await?, self.store.clone());
+        let batch = segment.encode(planned);
+        let zeros = segment.zeros_after(&batch, store.options.segment_bytes);
+        // The zeros must not eat into the reserve.
+        let mut zeros =
+            if zeros > 0 && store.reserve.has_room_for(2 * u64::from(zeros)) { zeros } else { 0 };
+        let started = Instant::now();
+        while let Err(error) = segment.write(&batch, zeros, &store.segments.disk).await {
+            if !is_full(&error) || unblock(segment.cut_back()).await.is_err() {
+                unblock(move || segment.abandon(&store.segments, first_seq)).await;
+                return Err(error);
+            } else if std::mem::take(&mut zeros) == 0 {
                 self.segment = Some(segment);
                 return Err(error);
             }
-            Err(error) => return Err(self.abandon(segment, error).await),
-        };
-        let started = Instant::now();
-        if let Err(error) = segment.file.clone().sync_later().await {
-            return Err(self.abandon(segment, error).await);
         }
-        self.store.sync_observer.get().inspect(|observe| observe(started.elapsed()));
-        segment.synced = end;
-        segment.guarded += planned.iter().filter(|planned| planned.change.guarded).count() as u32;
-        entries.iter().for_each(|entry| entry.push_to_summary(&mut segment.summary));
+        store.sync_observer.get().inspect(|observe| observe(started.elapsed()));
+        let entries = segment.add(batch, planned);
+        let progress = SegmentProgress { indexed_to: segment.synced, mirrored: segment.mirrored };
+        let progress = (segment.id, progress);
         self.segment = Some(segment);
-        Ok(entries)
+        store.segments.note_change();
+        Ok((entries, progress))
+    }
+
+    /// Whether the open segment has reached one `share` of a limit.
+    fn has_reached(&self, share: u32) -> bool {
+        self.segment.as_ref().is_some_and(|open| {
+            open.synced >= self.store.options.segment_bytes / share
+                || open.summary_len >= MAX_SUMMARY_BYTES / share as usize
+        })
     }
 
     async fn writable_segment(&mut self) -> io::Result<OpenSegment> {
-        let limit = self.store.options.segment_bytes;
-        if self.must_close()
-            || self
-                .segment
-                .as_ref()
-                .is_some_and(|open| open.synced >= limit || open.summary.len() >= MAX_SUMMARY_BYTES)
-        {
-            self.close().await;
+        if self.must_close() || self.has_reached(1) {
+            self.begin_closing().await;
         }
-        let mut segment = match self.segment.take() {
-            Some(segment) => segment,
-            None => {
-                let store = self.store.clone();
-                let (id, salt, file) = unblock(move || store.segments.create()).await?;
-                let synced = first_line(id, &salt).len() as u32;
-                OpenSegment {
-                    id,
-                    salt: Salt::new(&salt),
-                    file,
-                    is_listed: false,
-                    synced,
-                    guarded: 0,
-                    summary: Vec::new(),
-                }
-            }
+        let id = self.segment.as_ref().map_or(0, |open| open.id);
+        if self.partition.is_some() && self.has_reached(2) && self.has_spare_after != id {
+            self.has_spare_after = id;
+            // If it fails, beginning the next segment meets the cause.
+            self.in_background(|store| drop(store.segments.add_spares(1))).await;
+        }
+        if let Some(segment) = self.segment.take() {
+            return Ok(segment);
+        }
+        let store = self.store.clone();
+        let begun = match store.segments.begin_in_spare() {
+            Some(begun) => begun,
+            None => unblock(move || store.segments.begin()).await?,
         };
-        if !segment.is_listed {
-            let store = self.store.clone();
-            if let Err(error) = unblock(move || store.segments.update(|_| {})).await {
-                self.segment = Some(segment);
-                return Err(error);
-            }
-            segment.is_listed = true;
-        }
-        Ok(segment)
+        Ok(OpenSegment::new(begun))
     }
 
-    /// After a failed sync the kernel may have dropped the data and marked it clean, so a second
-    /// sync would prove nothing. The segment ends where it was last known to be good.
-    async fn abandon(&self, segment: OpenSegment, error: io::Error) -> io::Error {
+    /// Off a shard it runs in place.
+    async fn in_background(&mut self, work: impl FnOnce(&Store) + Send + 'static) {
         let store = self.store.clone();
-        unblock(move || {
-            let _ = segment.file.truncate(segment.synced.into());
-            let _ = store.segments.mark_closed(segment.id, segment.synced);
-        })
-        .await;
-        error
+        if let Some(earlier) = self.chore.take() {
+            earlier.await;
+        }
+        match on_shard() {
+            true => self.chore = Some(spawn(unblock(move || work(&store))).detach()),
+            false => work(&store),
+        }
     }
 
-    /// Ends the open segment with its summary. A failure loses nothing: the records are synced,
-    /// and a segment without a summary is read through.
+    /// The next batch need not wait for it.
+    pub(crate) async fn begin_closing(&mut self) {
+        if let Some(segment) = self.segment.take() {
+            self.in_background(|store| segment.close(&store.segments)).await;
+        }
+    }
+
     pub(crate) async fn close(&mut self) {
-        let Some(segment) = self.segment.take() else { return };
-        let store = self.store.clone();
-        let closed = unblock(move || {
-            let OpenSegment { id, salt, file, is_listed, synced, guarded, summary } = segment;
-            // A start takes an unlisted file with more than its first line for lost records.
-            let summarised = match is_listed {
-                true => record::write_summary(&*file, &salt, synced, guarded, &summary),
-                false => Ok(()),
-            };
-            store.segments.mark_closed(id, synced).and(summarised)
-        });
-        if let Err(error) = closed.await {
-            tracing::warn!("cannot close a segment: {error}");
+        self.begin_closing().await;
+        if let Some(chore) = self.chore.take() {
+            chore.await;
         }
     }
-}
-
-fn refuse_ordinary(planned: &mut Vec<Planned<'_>>, outcomes: &mut [Outcome], error: &StoreError) {
-    for refused in planned.extract_if(.., |planned| !planned.change.guarded) {
-        outcomes[refused.position] = Err(error.clone());
-    }
-}
-
-/// Writes a batch without syncing it. Gives its entries and its end.
-async fn write_batch(
-    segment: &OpenSegment,
-    planned: &[Planned<'_>],
-) -> io::Result<(Vec<Entry>, u32)> {
-    let copies = || {
-        planned
-            .iter()
-            .filter(|planned| planned.change.guarded)
-            .map(|planned| (RecordKind::Copy, Some(planned)))
-    };
-    let padding = copies().next().map(|_| (RecordKind::Padding, None));
-    let records = planned
-        .iter()
-        .map(|planned| (RecordKind::Change, Some(planned)))
-        .chain(padding)
-        .chain(copies());
-
-    let mut entries = Vec::with_capacity(planned.len());
-    let mut buffer = Vec::with_capacity(
-        planned.iter().map(|planned| planned.body.len() + 320).sum::<usize>().min(2 * STEP_BYTES),
-    );
-    let mut written_to = segment.synced;
-    let mut pace = Pace::start();
-    let mut write = async |mut bytes: &[u8], written_to: &mut u32| {
-        while !bytes.is_empty() {
-            // Aligned writes get large pages in the page cache, which are cheaper to splice.
-            let piece;
-            (piece, bytes) =
-                bytes.split_at(bytes.len().min(STEP_BYTES - *written_to as usize % STEP_BYTES));
-            pace.step().await;
-            segment.file.write(piece, (*written_to).into())?;
-            *written_to += piece.len() as u32;
-        }
-        io::Result::Ok(())
-    };
-    for (kind, planned) in records {
-        let offset = written_to + buffer.len() as u32;
-        let encoded_change = planned.map(|planned| planned.change.encode()).unwrap_or_default();
-        let (body, body_crc) =
-            planned.map_or((PADDING, 0), |planned| (planned.body, planned.body_crc));
-        let (change_len, body_len) = (encoded_change.len() as u32, body.len() as u32);
-        let (change_crc, synced, guarded) =
-            (crc32c::crc32c(&encoded_change), segment.synced, segment.guarded);
-        Header { kind, change_len, change_crc, body_len, body_crc, synced, guarded }.push(
-            &mut buffer,
-            &segment.salt,
-            offset,
-        );
-        buffer.extend_from_slice(&encoded_change);
-        if buffer.len() + body.len() > STEP_BYTES {
-            write(&buffer, &mut written_to).await?;
-            buffer.clear();
-            write(body, &mut written_to).await?;
-        } else {
-            buffer.extend_from_slice(body);
-        }
-        if let Some(planned) = planned {
-            let offset = offset + HEADER_BYTES as u32 + change_len;
-            let location = Location { segment: segment.id, offset, len: body_len, crc: body_crc };
-            entries.push(Entry {
-                location,
-                is_copy: kind == RecordKind::Copy,
-                change: planned.change.clone(),
-                encoded_change,
-            });
-        }
-    }
-    write(&buffer, &mut written_to).await?;
-    Ok((entries, written_to))
 }

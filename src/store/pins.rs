@@ -1,16 +1,15 @@
 //! Keeps gc away from what a write refers to, from its look-up until it has been committed.
 
-use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::{Duration, Instant};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Mutex, MutexGuard};
 
+use crossbeam_utils::CachePadded;
 use foldhash::{HashMap, HashSet};
 
-use super::{LARGE_DATA_BYTES, Store};
+use super::record::LARGE_DATA_BYTES;
 use crate::access::parse_delegate;
 use crate::packet::{Hash, Head, Kind, Manifest};
 use crate::runtime::lock;
-
-const GENERATION_HASHES: usize = 50_000;
 
 /// The packets that a packet needs and does not hold: its large Blob, its pieces, and the member
 /// lists that it pins.
@@ -26,75 +25,84 @@ pub(crate) fn references(head: &Head<'_>) -> Vec<Hash> {
     hashes
 }
 
-#[derive(Default)]
-pub(super) struct Pins(Mutex<PinState>);
+/// Threads take these in turn, so that shards do not share a lock.
+const STRIPES: usize = 64;
 
-#[derive(Default)]
-pub(super) struct PinState {
-    held: HashMap<Hash, usize>,
-    /// A piece that was there already gets no new record, yet its manifest may be on its way.
-    recent: [HashMap<Hash, Instant>; 2],
-    /// What gc means to drop, unless somebody turns out to need it.
-    pub(super) doomed: HashSet<Hash>,
-    /// Plexes and Seals that were doomed, and whose own references gc has yet to spare.
-    pub(super) spared: Vec<Hash>,
+thread_local! {
+    static STRIPE: usize = {
+        static NEXT: AtomicUsize = AtomicUsize::new(0);
+        NEXT.fetch_add(1, SeqCst) % STRIPES
+    };
 }
 
-impl PinState {
-    pub(super) fn spare(&mut self, hash: Hash) {
-        if self.doomed.remove(&hash) && hash.kind != Kind::Blob {
-            self.spared.push(hash);
-        }
-    }
+pub(super) struct Pins {
+    held: [CachePadded<Mutex<HashMap<Hash, usize>>>; STRIPES],
+    /// Only while gc runs must a pin look at the candidates.
+    pub(super) is_collecting: AtomicBool,
+    marks: Mutex<Marks>,
+}
 
-    pub(super) fn doom_unless_used(&mut self, hash: Hash, grace: Duration) {
-        let is_recent = |generation: &HashMap<Hash, Instant>| {
-            generation.get(&hash).is_some_and(|used_at| used_at.elapsed() < grace)
-        };
-        if !self.held.contains_key(&hash) && !self.recent.iter().any(is_recent) {
-            self.doomed.insert(hash);
+#[derive(Default)]
+pub(super) struct Marks {
+    /// What gc means to drop, unless somebody turns out to need it.
+    pub(super) candidates: HashSet<Hash>,
+    /// Plexes and Seals that were candidates, and whose own references gc has yet to mark.
+    pub(super) newly_live: Vec<Hash>,
+}
+
+impl Marks {
+    pub(super) fn mark_live(&mut self, hash: Hash) {
+        if self.candidates.remove(&hash) && hash.kind != Kind::Blob {
+            self.newly_live.push(hash);
         }
     }
 }
 
 impl Pins {
-    pub(super) fn lock(&self) -> MutexGuard<'_, PinState> {
-        lock(&self.0)
+    pub(super) fn new() -> Self {
+        let held = std::array::from_fn(|_| CachePadded::default());
+        Self { held, is_collecting: false.into(), marks: Mutex::default() }
     }
-}
 
-pub(crate) struct Pin {
-    store: Arc<Store>,
-    hashes: Vec<Hash>,
-}
+    pub(super) fn lock(&self) -> MutexGuard<'_, Marks> {
+        lock(&self.marks)
+    }
 
-impl Store {
-    /// Call it before the look-up. Whatever that then finds stays while the pin lives.
-    pub(crate) fn pin(self: &Arc<Self>, hashes: Vec<Hash>) -> Option<Pin> {
+    pub(super) fn add_candidate_unless_pinned(&self, hash: Hash) {
+        let mut marks = self.lock();
+        if !self.held.iter().any(|held| lock(held).contains_key(&hash)) {
+            marks.candidates.insert(hash);
+        }
+    }
+
+    pub(super) fn pin(&self, hashes: Vec<Hash>) -> Option<Pin<'_>> {
         if hashes.is_empty() {
             return None;
         }
-        let mut pins = self.pins.lock();
-        for &hash in &hashes {
-            pins.spare(hash);
-            *pins.held.entry(hash).or_default() += 1;
+        let held = &*self.held[STRIPE.with(|stripe| *stripe)];
+        let mut counts = lock(held);
+        hashes.iter().for_each(|&hash| *counts.entry(hash).or_default() += 1);
+        drop(counts);
+        if self.is_collecting.load(SeqCst) {
+            let mut marks = self.lock();
+            hashes.iter().for_each(|&hash| marks.mark_live(hash));
         }
-        Some(Pin { store: self.clone(), hashes })
+        Some(Pin { held, hashes })
     }
 }
 
-impl Drop for Pin {
+pub(crate) struct Pin<'a> {
+    held: &'a Mutex<HashMap<Hash, usize>>,
+    hashes: Vec<Hash>,
+}
+
+impl Drop for Pin<'_> {
     fn drop(&mut self) {
-        let (mut pins, now) = (self.store.pins.lock(), Instant::now());
-        if pins.recent[0].len() >= GENERATION_HASHES {
-            pins.recent.swap(0, 1);
-            pins.recent[0].clear();
-        }
+        let mut held = lock(self.held);
         for hash in &self.hashes {
-            if let Some(count @ 2..) = pins.held.remove(hash) {
-                pins.held.insert(*hash, count - 1);
+            if let Some(count @ 2..) = held.remove(hash) {
+                held.insert(*hash, count - 1);
             }
-            pins.recent[0].insert(*hash, now);
         }
     }
 }

@@ -7,6 +7,9 @@ use bytes::{Buf, BufMut};
 use super::change::Change;
 use super::disk::DiskFile;
 
+/// Data above this size is a record of its own, and goes from file to socket uncopied.
+pub(crate) const LARGE_DATA_BYTES: usize = 64 << 10;
+
 pub(super) const MAGIC: &[u8; 4] = b"\xf5hpr";
 pub(super) const HEADER_BYTES: usize = 40;
 pub(super) const PADDING: &[u8] = &[0; 4096];
@@ -15,7 +18,7 @@ const CHECKED_BYTES: usize = HEADER_BYTES - 8;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum RecordKind {
     Change = 1,
-    /// The second copy of a guarded change.
+    /// The second copy of a mirrored change.
     Copy = 2,
     /// Zeros that put the second copies into other sectors than the first.
     Padding = 3,
@@ -31,8 +34,8 @@ pub(super) struct Header {
     pub(super) body_crc: u32,
     /// How far the segment had been synced before this record's batch.
     pub(super) synced: u32,
-    /// How many guarded changes lie before `synced`.
-    pub(super) guarded: u32,
+    /// How many mirrored changes lie before `synced`.
+    pub(super) mirrored: u32,
 }
 
 /// Makes a header valid at one offset of one segment only, so that no upload can pass for one.
@@ -64,7 +67,7 @@ impl Header {
             self.body_len,
             self.body_crc,
             self.synced,
-            self.guarded,
+            self.mirrored,
         ] {
             out.put_u32_le(field);
         }
@@ -76,12 +79,12 @@ impl Header {
         let (checked, checksum) = bytes.get(..HEADER_BYTES)?.split_at(CHECKED_BYTES);
         let mut fields =
             checked.strip_prefix(MAGIC).filter(|_| salt.checksum(checked, offset) == checksum)?;
-        let [kind, change_len, change_crc, body_len, body_crc, synced, guarded] =
+        let [kind, change_len, change_crc, body_len, body_crc, synced, mirrored] =
             std::array::from_fn(|_| fields.get_u32_le());
         let kinds =
             [RecordKind::Change, RecordKind::Copy, RecordKind::Padding, RecordKind::Summary];
         let kind = kinds.into_iter().find(|&known| known as u32 == kind)?;
-        Some(Self { kind, change_len, change_crc, body_len, body_crc, synced, guarded })
+        Some(Self { kind, change_len, change_crc, body_len, body_crc, synced, mirrored })
     }
 
     pub(super) fn record_len(&self) -> u64 {
@@ -123,7 +126,25 @@ impl Location {
     }
 }
 
-/// A record as the index and a summary know it.
+/// Where a record starts, and about how long it is. It is all that the index keeps of one.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Place {
+    pub(super) segment: u32,
+    pub(super) offset: u32,
+    /// Seven bits: the record's length in steps of [`Self::STEP_BYTES`], or 0 if it is longer.
+    pub(super) steps: u8,
+}
+
+impl Place {
+    const STEP_BYTES: usize = 128;
+
+    /// One read of this much takes all of a short record, and the start of a long one.
+    pub(super) fn read_len(&self) -> usize {
+        Self::STEP_BYTES * if self.steps == 0 { 8 } else { usize::from(self.steps) }
+    }
+}
+
+/// A record as a summary knows it.
 #[derive(Debug, Clone)]
 pub(super) struct Entry {
     pub(super) location: Location,
@@ -138,9 +159,21 @@ impl Entry {
         self.location.offset.saturating_sub((HEADER_BYTES + self.encoded_change.len()) as u32)
     }
 
+    pub(super) fn place(&self) -> Place {
+        let len = (self.location.end() - self.start()) as usize;
+        let steps = Some(len.div_ceil(Place::STEP_BYTES)).filter(|&steps| steps < 128);
+        let (segment, offset) = (self.location.segment, self.start());
+        Place { segment, offset, steps: steps.unwrap_or(0) as u8 }
+    }
+
     /// What the record and its part of the summary take.
     pub(super) fn stored_bytes(&self) -> u64 {
-        (HEADER_BYTES + 21 + 2 * self.encoded_change.len()) as u64 + u64::from(self.location.len)
+        let framing = HEADER_BYTES + self.encoded_change.len();
+        (framing + self.summary_len()) as u64 + u64::from(self.location.len)
+    }
+
+    pub(super) fn summary_len(&self) -> usize {
+        21 + self.encoded_change.len()
     }
 
     pub(super) fn push_to_summary(&self, summary: &mut Vec<u8>) {
@@ -153,18 +186,36 @@ impl Entry {
     pub(super) fn from_summary(mut summary: &[u8]) -> Option<Vec<Self>> {
         let mut entries = Vec::new();
         while !summary.is_empty() {
-            let location = Location::decode(&mut summary)?;
-            let is_copy = summary.try_get_u8().ok()? != 0;
-            let len = summary.try_get_u32_le().ok()? as usize;
-            let encoded = summary.split_off(..len)?;
-            entries.push(Self {
-                location,
-                is_copy,
-                change: Change::decode(encoded)?,
-                encoded_change: encoded.into(),
-            });
+            entries.push(SummaryRow::take(&mut summary)?.decode()?);
         }
         Some(entries)
+    }
+}
+
+/// An entry whose change has not been decoded.
+pub(super) struct SummaryRow<'a> {
+    pub(super) location: Location,
+    pub(super) is_copy: bool,
+    pub(super) encoded_change: &'a [u8],
+}
+
+impl<'a> SummaryRow<'a> {
+    pub(super) fn take(summary: &mut &'a [u8]) -> Option<Self> {
+        let location = Location::decode(summary)?;
+        let is_copy = summary.try_get_u8().ok()? != 0;
+        let len = summary.try_get_u32_le().ok()? as usize;
+        Some(Self { location, is_copy, encoded_change: summary.split_off(..len)? })
+    }
+
+    /// The offset of the record's header.
+    pub(super) fn start(&self) -> u32 {
+        self.location.offset.saturating_sub((HEADER_BYTES + self.encoded_change.len()) as u32)
+    }
+
+    pub(super) fn decode(self) -> Option<Entry> {
+        let Self { location, is_copy, encoded_change } = self;
+        let change = Change::decode(encoded_change)?;
+        Some(Entry { location, is_copy, change, encoded_change: encoded_change.into() })
     }
 }
 
@@ -173,15 +224,20 @@ pub(super) fn write_summary(
     file: &dyn DiskFile,
     salt: &Salt,
     end: u32,
-    guarded: u32,
-    summary: &[u8],
+    mirrored: u32,
+    parts: &[Vec<u8>],
 ) -> io::Result<()> {
-    file.write(&summary_record(salt, end, guarded, summary), end.into())?;
+    let mut offset = u64::from(end);
+    for part in std::iter::once(&summary_header(salt, end, mirrored, parts)).chain(parts) {
+        file.write(part, offset)?;
+        offset += part.len() as u64;
+    }
     file.sync()
 }
 
-pub(super) fn summary_record(salt: &Salt, end: u32, guarded: u32, summary: &[u8]) -> Vec<u8> {
-    let (body_len, body_crc) = (summary.len() as u32, crc32c::crc32c(summary));
+pub(super) fn summary_header(salt: &Salt, end: u32, mirrored: u32, parts: &[Vec<u8>]) -> Vec<u8> {
+    let body_len = parts.iter().map(Vec::len).sum::<usize>() as u32;
+    let body_crc = parts.iter().fold(0, |crc, part| crc32c::crc32c_append(crc, part));
     let header = Header {
         kind: RecordKind::Summary,
         change_len: 0,
@@ -189,10 +245,9 @@ pub(super) fn summary_record(salt: &Salt, end: u32, guarded: u32, summary: &[u8]
         body_len,
         body_crc,
         synced: end,
-        guarded,
+        mirrored,
     };
-    let mut bytes = Vec::with_capacity(HEADER_BYTES + summary.len());
+    let mut bytes = Vec::with_capacity(HEADER_BYTES);
     header.push(&mut bytes, salt, end);
-    bytes.put_slice(summary);
     bytes
 }

@@ -1,7 +1,7 @@
 //! Keeps room for revocations and detachments on a disk that is filling up.
 //!
 //! Ordinary writes stop while the reserve is still free. Another program can take that room, so a
-//! ballast file holds a quarter as much again, and is given up when a guarded write needs it.
+//! ballast file holds a quarter as much again, and is given up when an essential write needs it.
 
 use std::io;
 use std::sync::Arc;
@@ -35,9 +35,14 @@ impl Reserve {
         self.has_free(self.bytes.saturating_add(bytes))
     }
 
+    /// Delegates' member lists may use a quarter of the reserve.
+    pub(super) fn has_room_for_delegate(&self, bytes: u64) -> bool {
+        self.has_free((self.bytes - self.bytes / 4).saturating_add(bytes))
+    }
+
     /// The index may use half of the reserve, which leaves it none of a freed ballast.
-    pub(super) fn has_room_for_index(&self) -> bool {
-        self.has_free(self.bytes / 2)
+    pub(super) fn has_room_for_index(&self, bytes: u64) -> bool {
+        self.has_free((self.bytes / 2).saturating_add(bytes))
     }
 
     /// gc may use the reserve, and on a disk that something else has filled, the ballast too.
@@ -66,7 +71,10 @@ impl Reserve {
     }
 
     /// Runs `write`, and once more without the ballast if the disk is full.
-    pub(super) fn spend<T>(&self, mut write: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    pub(super) fn retry_without_ballast<T>(
+        &self,
+        mut write: impl FnMut() -> io::Result<T>,
+    ) -> io::Result<T> {
         match write() {
             Err(error) if is_full(&error) && self.free_ballast() => write(),
             result => result,

@@ -4,9 +4,9 @@ use std::collections::HashSet;
 use std::io;
 use std::ops::Range;
 
+use super::catalog::Segment;
 use super::change::Change;
 use super::disk::DiskFile;
-use super::manifest::Segment;
 use super::record::{Entry, HEADER_BYTES, Header, Location, MAGIC, PADDING, RecordKind, Salt};
 use super::segments::first_line;
 
@@ -22,16 +22,18 @@ pub(super) struct Contents {
     pub(super) has_summary: bool,
     /// Bytes that had been synced, and in which no record can be made out.
     pub(super) damage: Vec<Range<u32>>,
-    /// Both copies of some guarded change are in the damage.
-    pub(super) lost_guarded: bool,
+    /// Both copies of some mirrored change are in the damage.
+    pub(super) lost_mirrored: bool,
 }
 
 impl Contents {
-    /// How many guarded changes lie before `end`.
-    pub(super) fn guarded_before(&self, end: u32) -> u32 {
-        let guarded =
-            self.entries.iter().filter(|entry| entry.change.guarded && entry.location.end() <= end);
-        guarded.map(|entry| entry.change.seq).collect::<HashSet<_>>().len() as u32
+    /// How many mirrored changes lie before `end`.
+    pub(super) fn mirrored_before(&self, end: u32) -> u32 {
+        let mirrored = self
+            .entries
+            .iter()
+            .filter(|entry| entry.change.mirrored && entry.location.end() <= end);
+        mirrored.map(|entry| entry.change.seq).collect::<HashSet<_>>().len() as u32
     }
 }
 
@@ -81,16 +83,18 @@ impl<'a> Scanner<'a> {
         )
     }
 
-    fn summary_at(&self, end: u32) -> io::Result<Option<Contents>> {
+    /// The offset and the bytes of the summary whose header is at `end`, if it is sound.
+    pub(super) fn summary_bytes(&self, end: u32) -> io::Result<Option<(u32, Vec<u8>)>> {
         let Some(header) = self.header_at(end)?.filter(|header| header.kind == RecordKind::Summary)
         else {
             return Ok(None);
         };
-        let entries = self
-            .parts(&header, end)
-            .1
-            .read(self.file)?
-            .and_then(|summary| Entry::from_summary(&summary));
+        let body = self.parts(&header, end).1;
+        Ok(body.read(self.file)?.map(|bytes| (body.offset, bytes)))
+    }
+
+    fn summary_at(&self, end: u32) -> io::Result<Option<Contents>> {
+        let entries = self.summary_bytes(end)?.and_then(|summary| Entry::from_summary(&summary.1));
         Ok(entries.map(|entries| Contents {
             entries,
             end,
@@ -120,13 +124,13 @@ impl<'a> Scanner<'a> {
         Ok(None)
     }
 
-    /// No later record counts the guarded changes from `last_batch` on, but a summary's header does.
-    fn closed_batch_lost_guarded(&self, contents: &Contents, last_batch: u32) -> io::Result<bool> {
+    /// No later record counts the mirrored changes from `last_batch` on, but a summary's header does.
+    fn closed_batch_lost_mirrored(&self, contents: &Contents, last_batch: u32) -> io::Result<bool> {
         let Some(end) = self.segment.end.filter(|&end| end < self.file_len) else {
             return Ok(false);
         };
         if let Some(summary) = self.header_at(end)? {
-            return Ok(contents.guarded_before(end) < summary.guarded);
+            return Ok(contents.mirrored_before(end) < summary.mirrored);
         }
         // Without the count, any damage that is wide enough may have held both copies.
         let first = contents.damage.iter().find(|range| range.end > last_batch);
@@ -136,13 +140,17 @@ impl<'a> Scanner<'a> {
 
     /// Reads every record's header, and steps over whatever is not a record.
     pub(super) fn read_through(&self, known_synced: u32) -> io::Result<Contents> {
+        self.read_from(first_line(self.id, &self.segment.salt).len() as u32, known_synced)
+    }
+
+    /// The same from the record at `start` on. Only from the first can it tell `lost_mirrored`.
+    pub(super) fn read_from(&self, start: u32, known_synced: u32) -> io::Result<Contents> {
         let limit = self.segment.end.unwrap_or(u32::MAX).min(self.file_len);
-        let start = first_line(self.id, &self.segment.salt).len() as u32;
         let mut contents = Contents::default();
-        let (mut offset, mut noted_synced, mut noted_guarded) = (start, start, 0);
+        let (mut offset, mut noted_synced, mut noted_mirrored) = (start, start, 0);
         while let Some((found, header)) = self.find_header(offset, limit)? {
             if header.kind == RecordKind::Summary {
-                // A crash came between the summary and the manifest.
+                // A crash came between the summary and the catalog.
                 if let Some(summarised) = self.summary_at(found)? {
                     return Ok(summarised);
                 }
@@ -150,7 +158,7 @@ impl<'a> Scanner<'a> {
             }
             let (change, body) = self.parts(&header, found);
             contents.damage.push(offset..found);
-            (offset, noted_synced, noted_guarded) = (body.end(), header.synced, header.guarded);
+            (offset, noted_synced, noted_mirrored) = (body.end(), header.synced, header.mirrored);
             if header.kind == RecordKind::Padding {
                 continue;
             }
@@ -170,8 +178,8 @@ impl<'a> Scanner<'a> {
         contents.synced = synced;
         contents.damage.push(offset..synced);
         contents.damage.retain(|range| !range.is_empty() && range.start < synced);
-        contents.lost_guarded = contents.guarded_before(noted_synced) < noted_guarded
-            || self.closed_batch_lost_guarded(&contents, noted_synced)?;
+        contents.lost_mirrored = contents.mirrored_before(noted_synced) < noted_mirrored
+            || self.closed_batch_lost_mirrored(&contents, noted_synced)?;
 
         // Past `synced` lies the last batch, where a bad body is a torn write. Before it, a bad
         // body is damage: the record stays, so that a read reports it and no older tip returns.

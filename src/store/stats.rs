@@ -5,8 +5,6 @@ use std::time::Duration;
 
 use super::Store;
 
-pub(super) type SyncObserver = Box<dyn Fn(Duration) + Send + Sync>;
-
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Stats {
     pub(crate) segments: usize,
@@ -30,9 +28,9 @@ impl Store {
         // A file can go away between the listing and the look.
         let len_of = |name: &String| disk.open(name).and_then(|file| file.len()).unwrap_or(0);
         Ok(Stats {
-            segments: self.segments.look(|manifest| manifest.segments.len()),
+            segments: self.segments.with_catalog(|catalog| catalog.segments.len()),
             log_bytes: disk.list()?.iter().map(len_of).sum(),
-            index_bytes: self.index.file_bytes(),
+            index_bytes: self.index.folder.bytes(),
             free_bytes: disk.free_bytes()?,
             unsaved_entries: self.index.unsaved_entries(),
         })

@@ -1,13 +1,11 @@
-//! What can be asked of a log, and what each request comes to given the index.
+//! What can be asked of a log.
 
 use bytes::Bytes;
 
+use super::LARGE_DATA_BYTES;
 use super::change::{Change, Name};
-use super::{LARGE_DATA_BYTES, StoreError, View};
-use crate::packet::{Hash, Head, Kind, MAX_DATA_BYTES, Manifest, Version};
-
-/// A Seal's own three lines.
-pub(super) const SEAL_BYTES: u64 = 210;
+use crate::packet::{Coordinate, Hash, Head, Kind, MAX_DATA_BYTES, Manifest, Version};
+use crate::wire::IfTip;
 
 fn piece_bytes(head: &Head<'_>) -> u64 {
     let links = Manifest::from_head(head).ok().flatten().unwrap_or_default().links;
@@ -16,23 +14,29 @@ fn piece_bytes(head: &Head<'_>) -> u64 {
     blobs.map(|link| (link.range.end - link.range.start).min(MAX_DATA_BYTES as u64)).sum()
 }
 
-/// What a packet's Seal and Plex each add to its group's usage.
-pub(crate) fn counted_bytes(head: &Head<'_>) -> impl Iterator<Item = (Hash, u64)> {
-    let plex_bytes =
-        (head.frame.total_len() - head.offset_of(Kind::Plex)) as u64 + piece_bytes(head);
-    let seal = head.seal.map(|seal| (seal.hash, SEAL_BYTES));
-    seal.into_iter().chain(head.plex.map(|plex| (plex.hash, plex_bytes)))
+/// How much of a nearly full disk a write may use.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Urgency {
+    Ordinary,
+    /// A member list that the rules delegate to. It can take a right away, but ring0 did not write it.
+    Delegated,
+    /// A detachment, or the repository's own configuration.
+    Essential,
 }
 
 /// A record to be stored.
 #[derive(Debug, Clone)]
 pub(crate) struct Put {
-    body: Bytes,
-    change: Change,
+    pub(super) body: Bytes,
+    pub(super) change: Change,
     /// A detached layer is indexed again, and does not refuse the write.
     pub(crate) may_reindex: bool,
     /// The record is written even if the index has it, because the old one is damaged.
     pub(crate) is_repair: bool,
+    pub(crate) urgency: Urgency,
+    pub(crate) if_tip: Option<IfTip>,
+    /// The bytes that its group may come to.
+    pub(crate) quota: Option<u64>,
 }
 
 impl Put {
@@ -58,42 +62,27 @@ impl Put {
             change: Change { blob, outside_bytes, name, ..Change::default() },
             may_reindex: false,
             is_repair: false,
+            urgency: Urgency::Ordinary,
+            if_tip: None,
+            quota: None,
         }
     }
 
-    /// Has the record written twice, even into the disk's reserve.
-    pub(crate) fn guard(&mut self) {
-        self.change.guarded = true;
+    /// Has the record written twice.
+    pub(crate) fn mirror(&mut self) {
+        self.change.mirrored = true;
     }
 
     pub(crate) fn note_chosen_tai(&mut self) {
         self.change.chosen_tai = true;
-    }
-
-    fn plan(&self, view: &View<'_>) -> Result<Option<Change>, StoreError> {
-        let mut is_new = self.is_repair;
-        match (&self.change.name, self.change.blob) {
-            (Some(name), _) => {
-                for (hash, _) in name.layers() {
-                    match view.state(hash)? {
-                        Some(state) if !state.detached => {}
-                        Some(_) if !self.may_reindex => return Err(StoreError::Detached(hash)),
-                        _ => is_new = true,
-                    }
-                }
-            }
-            (None, Some(digest)) => {
-                is_new |= view.state(Hash { kind: Kind::Blob, digest })?.is_none()
-            }
-            (None, None) => {}
-        }
-        Ok(is_new.then(|| self.change.clone()))
     }
 }
 
 #[derive(Debug, Clone)]
 pub(crate) enum Write {
     Put(Put),
+    /// Starts gc's grace period anew for a Blob that is stored already.
+    Renew(Hash),
     /// Takes `version` out of the index. `plex` is its own hash, or that of the Plex inside it.
     /// With `is_alone` a Seal leaves its Plex, and a Plex stays while a Seal is around it.
     Detach {
@@ -104,8 +93,8 @@ pub(crate) enum Write {
 }
 
 impl Write {
-    /// Picks the log. All changes to one Plex and its Seals share it, which puts them in order.
-    pub(crate) fn route(&self) -> [u8; 32] {
+    /// Of its Plex, or of its bare Blob. Two writes with the same one must not be in flight together.
+    pub(crate) fn digest(&self) -> [u8; 32] {
         match self {
             Self::Put(put) => put
                 .change
@@ -114,39 +103,36 @@ impl Write {
                 .map(|name| name.plex)
                 .or(put.change.blob)
                 .unwrap_or_default(),
-            Self::Detach { plex, .. } => plex.digest,
+            Self::Renew(hash) | Self::Detach { plex: hash, .. } => hash.digest,
+        }
+    }
+
+    /// `None` if it is about a bare Blob.
+    pub(crate) fn coordinate(&self) -> Option<&Coordinate> {
+        match self {
+            Self::Put(put) => put.change.name.as_ref().map(|name| &name.coordinate),
+            Self::Renew(_) => None,
+            Self::Detach { version, .. } => Some(&version.coordinate),
+        }
+    }
+
+    /// Such a write must not begin while another to its coordinate is in flight.
+    pub(crate) fn is_conditional(&self) -> bool {
+        matches!(self, Self::Put(Put { if_tip: Some(_), .. }))
+    }
+
+    pub(super) fn urgency(&self) -> Urgency {
+        match self {
+            Self::Put(put) => put.urgency,
+            Self::Renew(_) => Urgency::Ordinary,
+            Self::Detach { .. } => Urgency::Essential,
         }
     }
 
     pub(crate) fn body(&self) -> &[u8] {
         match self {
             Self::Put(put) => &put.body,
-            Self::Detach { .. } => &[],
+            Self::Renew(_) | Self::Detach { .. } => &[],
         }
-    }
-
-    /// `None` for a duplicate, which changes nothing.
-    pub(super) fn plan(&self, view: &View<'_>) -> Result<Option<Change>, StoreError> {
-        let (version, plex, is_alone) = match self {
-            Self::Put(put) => return put.plan(view),
-            Self::Detach { version, plex, is_alone } => (version, plex.digest, *is_alone),
-        };
-        if view.state(version.hash)?.is_none_or(|state| state.detached) {
-            return Err(StoreError::NotIndexed(version.hash));
-        }
-        let mut seals = view.seals_around(&version.coordinate, version.tai, &plex)?;
-        if is_alone && version.signer.is_none() && !seals.is_empty() {
-            return Ok(None);
-        }
-        let with_plex = version.signer.is_none() || (seals.len() <= 1 && !is_alone);
-        seals.retain(|seal| version.signer.is_none() || seal.0 == version.hash.digest);
-        let name = Name {
-            coordinate: version.coordinate.clone(),
-            tai: version.tai,
-            plex,
-            with_plex,
-            seals: seals.into(),
-        };
-        Ok(Some(Change { detach: true, guarded: true, name: Some(name), ..Change::default() }))
     }
 }

@@ -1,4 +1,4 @@
-//! The one table of which commands each flow accepts.
+//! The one table of commands.
 
 use std::fmt;
 
@@ -16,8 +16,57 @@ pub enum Flow {
     Local,
 }
 
-macro_rules! commands {
-    ($($variant:ident $name:literal [$($flow:ident)*])*) => {
+/// What a command that succeeds does with its connection.
+#[cfg(feature = "server")]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum ResultMode {
+    /// It has one response.
+    Response,
+    /// Lines follow until the connection ends.
+    Feed,
+    /// Packets move both ways between two responses.
+    Exchange,
+    /// The client sends segments.
+    Publish,
+    /// The server sends segments, and no response.
+    Subscribe,
+}
+
+/// Gives the rows to the macro `$consumer`. A row has:
+///
+/// - The variant of [`Command`], its file in `repo/commands`, and its name.
+/// - The flows that accept it.
+/// - Its `ResultMode`. The file has `run` for a `Response`, and otherwise `open`.
+/// - Whether it `Waits` for the connection's earlier writes, or `Overlaps` them where the file's
+///   `is_independent` says so.
+/// - Its largest argument: a `Line` of a small request, a list of `Items`, or a `Packet`. For the
+///   last two the file has `admit`, and for a `Packet` also `target`.
+macro_rules! command_table {
+    ($consumer:ident) => {
+        $consumer! {
+            Hello     hello      "HELLO"      [Session Http Local]     Response  Waits    Line
+            Get       get        "GET"        [Session Http Udp Local] Response  Waits    Line
+            Headers   get        "HEADERS"    [Session Http Udp Local] Response  Waits    Line
+            List      list       "LIST"       [Session Http Local]     Response  Waits    Line
+            Store     store      "STORE"      [Session Local]          Response  Overlaps Packet
+            Add       add        "ADD"        [Session]                Response  Overlaps Packet
+            Watch     watch      "WATCH"      [Session]                Feed      Waits    Line
+            Tips      tips       "TIPS"       [Session]                Response  Waits    Line
+            Detach    detach     "DETACH"     [Session]                Response  Waits    Line
+            Audit     audit      "AUDIT"      [Session]                Feed      Waits    Line
+            Members   members    "MEMBERS"    [Session]                Response  Waits    Line
+            Ingest    ingest     "INGEST"     [Session Http]           Response  Overlaps Packet
+            Exchange  exchange   "EXCHANGE"   [Session]                Exchange  Waits    Items
+            StreamPub stream_pub "STREAM_PUB" [Session]                Publish   Waits    Line
+            StreamSub stream_sub "STREAM_SUB" [Session]                Subscribe Waits    Line
+        }
+    };
+}
+#[cfg(feature = "server")]
+pub(crate) use command_table;
+
+macro_rules! define_commands {
+    ($($variant:ident $file:ident $name:literal [$($flow:ident)*] $result:ident $order:ident $size:ident)*) => {
         /// A repository command.
         #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
         #[non_exhaustive]
@@ -50,27 +99,18 @@ macro_rules! commands {
                     $(Self::$variant => [$(Flow::$flow),*].contains(&flow),)*
                 }
             }
+
+            #[cfg(feature = "server")]
+            pub(crate) fn result_mode(self) -> ResultMode {
+                match self {
+                    $(Self::$variant => ResultMode::$result,)*
+                }
+            }
         }
     };
 }
 
-commands! {
-    Hello "HELLO" [Session Http Local]
-    Get "GET" [Session Http Udp Local]
-    Headers "HEADERS" [Session Http Udp Local]
-    List "LIST" [Session Http Local]
-    Store "STORE" [Session Local]
-    Add "ADD" [Session]
-    Watch "WATCH" [Session]
-    Tips "TIPS" [Session]
-    Detach "DETACH" [Session]
-    Audit "AUDIT" [Session]
-    Members "MEMBERS" [Session]
-    Ingest "INGEST" [Session Http]
-    Exchange "EXCHANGE" [Session]
-    StreamPub "STREAM_PUB" [Session]
-    StreamSub "STREAM_SUB" [Session]
-}
+command_table!(define_commands);
 
 /// The name without its `🖧`.
 impl fmt::Display for Command {

@@ -1,9 +1,9 @@
 use crate::packet::{
-    Coordinate, MAX_ENVELOPE_DATA_BYTES, PacketError, PlexBuilder, Signature, Signer,
+    Coordinate, MAX_ENVELOPE_DATA_BYTES, PacketError, PlexBuilder, Signature, Signer, Tai,
 };
 use crate::sign::SecretKey;
 
-use super::Command;
+use super::{Command, IfTip};
 
 /// Whom a request's Seal acts as, which its `Group` and `Key` say.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -53,13 +53,28 @@ impl<'a> Envelope<'a> {
         argument: &[u8],
         key: &SecretKey,
     ) -> Result<Vec<u8>, PacketError> {
-        self.request_signed_by(command, argument, |digest| key.seal_headers(digest))
+        self.request_signed_by(command, argument, None, Tai::now(), |it| key.seal_headers(it))
+    }
+
+    /// As [`Self::request`], for a conditional STORE or ADD. Send it only if HELLO has
+    /// [`IfTip::EXTENSION`]: any other server would write whatever the tip is.
+    pub fn request_if(
+        &self,
+        command: Command,
+        argument: &[u8],
+        if_tip: IfTip,
+        key: &SecretKey,
+    ) -> Result<Vec<u8>, PacketError> {
+        let sign = |digest: &[u8; 32]| key.seal_headers(digest);
+        self.request_signed_by(command, argument, Some(if_tip), Tai::now(), sign)
     }
 
     pub(crate) fn request_signed_by(
         &self,
         command: Command,
         argument: &[u8],
+        if_tip: Option<IfTip>,
+        tai: Tai,
         sign: impl FnOnce(&[u8; 32]) -> (Signer, Signature),
     ) -> Result<Vec<u8>, PacketError> {
         let (group, key) = match *self {
@@ -67,7 +82,10 @@ impl<'a> Envelope<'a> {
             Self::Ring2 { repo, group, session } => (group, format!("{repo}/{session}")),
             Self::Message => ("repo", MESSAGE_KEY.into()),
         };
-        let plex = PlexBuilder::new(Coordinate::new(group, command.api(), &key)?);
+        let mut plex = PlexBuilder::new(Coordinate::new(group, command.api(), &key)?).tai(tai);
+        if let Some(if_tip) = if_tip {
+            plex = plex.header(IfTip::HEADER, if_tip);
+        }
         let bytes = plex.build_sealed(argument, MAX_ENVELOPE_DATA_BYTES, sign)?.bytes().clone();
         Ok(bytes.into())
     }

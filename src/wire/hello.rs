@@ -10,6 +10,10 @@ use super::{Command, Flow, Scheme, Via};
 /// The Null request that every endpoint but UDP answers.
 pub const HELLO_REQUEST: &[u8] = "🖧: 0.H3\nAPI: 🖧HELLO\nData-Length: 0\n\n".as_bytes();
 
+/// Only a server that a standby could follow sends it.
+pub(crate) const ROLE_HEADER: &str = "Hpprd-Role";
+pub(crate) const ACTIVE_ROLE: &str = "active";
+
 /// Another endpoint that a HELLO names.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
@@ -79,6 +83,11 @@ impl Hello {
 
     pub(crate) fn has_session(&self) -> bool {
         self.session_id().is_some() && self.get("Command-Flow") != Some("message")
+    }
+
+    /// False for a standby, and for a server that has stopped taking writes.
+    pub(crate) fn is_active(&self) -> bool {
+        self.get(ROLE_HEADER).is_none_or(|role| role == ACTIVE_ROLE)
     }
 
     /// The name that session envelopes must carry.

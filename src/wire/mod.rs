@@ -6,16 +6,24 @@ mod command;
 mod envelope;
 pub(crate) mod feed;
 mod hello;
+mod if_tip;
 #[doc(hidden)]
 pub mod quib;
 mod refusal;
 mod response;
+pub(crate) mod session;
 mod via;
 
 pub use command::{Command, Flow};
+#[cfg(feature = "server")]
+pub(crate) use command::{ResultMode, command_table};
 pub use envelope::Envelope;
+#[cfg(feature = "server")]
+pub(crate) use hello::{ACTIVE_ROLE, ROLE_HEADER};
 pub(crate) use hello::is_nearby;
 pub use hello::{HELLO_REQUEST, Hello, Transport};
+pub use if_tip::IfTip;
+pub(crate) use refusal::{NOT_ACTIVE, OUT_OF_TOUCH};
 pub use refusal::{Refusal, RefusalKind};
 pub use response::Response;
 pub use via::{Scheme, Via, ViaError};

@@ -5,6 +5,10 @@ use std::fmt;
 use crate::packet::PacketError;
 use crate::sign::BadSignature;
 
+/// How the details start that tell a client with several vias to try another.
+pub(crate) const NOT_ACTIVE: &str = "this server takes no writes";
+pub(crate) const OUT_OF_TOUCH: &str = "this standby is out of touch with the active server";
+
 /// The type word of an error line.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -27,9 +31,11 @@ pub enum RefusalKind {
     Busy,
     /// A word that we do not know. It is the start of the detail.
     Other,
+    /// The tip is not the one that a conditional write names.
+    Conflict,
 }
 
-const WORDS: [(RefusalKind, &str); 8] = [
+const WORDS: [(RefusalKind, &str); 9] = [
     (RefusalKind::NotFound, "NOT_FOUND"),
     (RefusalKind::Forbidden, "FORBIDDEN"),
     (RefusalKind::TooLarge, "TOO_LARGE"),
@@ -38,6 +44,7 @@ const WORDS: [(RefusalKind, &str); 8] = [
     (RefusalKind::HelloRequired, "HELLO_REQUIRED"),
     (RefusalKind::Unauthorized, "UNAUTHORIZED"),
     (RefusalKind::Busy, "BUSY"),
+    (RefusalKind::Conflict, "CONFLICT"),
 ];
 
 impl RefusalKind {

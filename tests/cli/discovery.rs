@@ -188,7 +188,7 @@ fn follow_verifier_refuses_another_origin_and_overrides_the_remembered_one() {
         |edge: &Server, text| wait_for(text, || edge.stderr().contains(text).then_some(()));
     let mut edge = Server::start_with(&flags(0, 1));
     await_log(&edge, "another key");
-    anyone(&edge, &["get", "//u/a//old"]).exits(3);
+    anyone(&edge, &["get", "//u/a//old"]).fails(4, &["BUSY", "first copy"]);
     for number in [0, 1] {
         edge.stop();
         edge.restart_with(|launch| launch.args(&flags(number, number)));

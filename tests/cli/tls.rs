@@ -86,6 +86,15 @@ fn an_edge_follows_over_wss_and_the_tool_reads_over_https() {
     let [wss, https] = ["wss", "https"].map(|scheme| format!("{scheme}+127.0.0.1:{}", nginx.port));
     let verifier = origin.anyone().hello().verifier().unwrap().to_string();
 
+    // Each run has its own connection to nginx, and all share one from there, the upgrade too.
+    let mut audit = origin.ring0().audit("command=GET").unwrap();
+    let peers = [&https, &https, &wss].map(|via| {
+        hppr(&["--via", via, "--ca-file", text(&ca), "get", "//u/b//none"]).exits(3);
+        serde_json::from_str::<serde_json::Value>(&audit.line()).unwrap()["peer"].to_string()
+    });
+    assert!(peers[0].contains("127.0.0.1:") && peers.iter().all(|it| *it == peers[0]), "{peers:?}");
+    drop(audit);
+
     let (before, after) = (plex("//u/b//before", noise(2, 3 << 20)), plex("//u/b//after", "x"));
     origin.ring0().store(&before);
     let flags = ["--follow", &wss, "--follow-ca-file", text(&ca), "--follow-verifier", &verifier];

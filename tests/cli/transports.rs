@@ -127,15 +127,20 @@ fn a_connection_that_closed_while_idle_is_opened_again() {
 #[test]
 fn slow_content_outlives_a_connection() {
     let (closed, closes) = mpsc::channel();
-    let mut stores_allowed = [1, 3].into_iter();
+    // The second connection gets three stores, and a check of the pieces around the last.
+    let mut requests_allowed = [1, 5].into_iter();
     let via = listen(Scheme::Tcp, move |stream| {
         let mut input = BufReader::new(&stream);
         read_packet(&mut input).unwrap();
         (&stream).write_all(&mock::hello()).unwrap();
-        for _ in 0..stores_allowed.next().unwrap() {
+        for _ in 0..requests_allowed.next().unwrap() {
             let request = Packet::parse(read_packet(&mut input).unwrap()).unwrap();
-            let stored = hashes(&Packet::parse(request.data().to_vec()).unwrap());
-            (&stream).write_all(&ok(stored.join("\n"))).unwrap();
+            let rows = if request.head().plex.unwrap().api == Command::Exchange.api() {
+                format!("FIN\n{}", str::from_utf8(request.data()).unwrap())
+            } else {
+                hashes(&Packet::parse(request.data().to_vec()).unwrap()).join("\n")
+            };
+            (&stream).write_all(&ok(rows)).unwrap();
         }
         drop(stream);
         closed.send(()).ok();
@@ -185,6 +190,18 @@ fn udp_falls_back_for_what_does_not_fit() {
     let error = get(always(refusal("ERROR FORBIDDEN no"))).unwrap_err();
     assert_eq!(error.refusal_kind(), Some(RefusalKind::Forbidden));
     assert!(matches!(get(listen(Scheme::Tcp, drop)), Err(Error::Fallback(_))));
+}
+
+#[test]
+fn interim_http_responses_are_passed_over_up_to_a_limit() {
+    let packet = plex("//u/a//k", "data");
+    let get = |count| {
+        let interim = "HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 103 Hints\r\nLink: </a>\r\n\r\n";
+        let head = interim.repeat(count) + "HTTP/1.1 200 OK\r\n\r\n";
+        client(&http([head.as_bytes(), packet.bytes()].concat())).get(&urc("//u/a//k"))
+    };
+    assert_eq!(get(2).unwrap(), packet);
+    assert!(get(100).unwrap_err().to_string().contains("too many 1xx"));
 }
 
 #[test]

@@ -72,6 +72,20 @@ fn fragments_are_joined_and_a_ping_between_them_is_answered() {
 }
 
 #[test]
+fn an_interim_response_may_come_before_the_upgrade() {
+    let via = listen(Scheme::Ws, |mut stream| {
+        stream.write_all(b"HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\n").unwrap();
+        let mut socket = tungstenite::accept(stream).unwrap();
+        for response in [mock::hello(), ok("fine")] {
+            socket.read().unwrap();
+            socket.send(Message::binary(response)).unwrap();
+        }
+        while socket.read().is_ok() {}
+    });
+    assert_eq!(client(&via).call(Command::List, b"").unwrap().data(), b"fine");
+}
+
+#[test]
 fn endless_pings_do_not_put_off_the_time_out() {
     let via = mock(|socket| {
         while socket.send(Message::Ping("".into())).is_ok() {
@@ -93,6 +107,7 @@ fn bad_frames_and_upgrades_are_named() {
         (b"\x82\x81abcde", "masked"),
         (b"\x89\x7f\xff\xff\xff\xff\xff\xff\xff\xff", "too long"),
         (b"\x88\x00", "closed"),
+        (b"\x88\x01a", "half a code"),
     ] {
         let error = failure(mock(move |socket| socket.get_mut().write_all(frame).unwrap()));
         assert!(error.contains(words), "{error}");

@@ -143,10 +143,10 @@ proptest! {
         prop_assert_eq!(key.reveal().parse::<SecretKey>()?.verifier(), key.verifier());
         let (mut verifier, mut digest, mut signature) = (key.verifier(), digest, key.sign(&digest));
         let claim = Claim { signer: Signer::Hsb3(verifier), digest, signature };
-        prop_assert!(claim.holds());
+        prop_assert!(claim.is_signature_valid());
         let mut bytes = verifier.0.iter_mut().chain(&mut digest).chain(&mut signature.0);
         *bytes.nth(bit / 8).unwrap() ^= 1 << (bit % 8);
         let claim = Claim { signer: Signer::Hsb3(verifier), digest, signature };
-        prop_assert!(!claim.holds());
+        prop_assert!(!claim.is_signature_valid());
     }
 }

@@ -14,7 +14,7 @@ macro_rules! replay {
     )*};
 }
 
-replay!(acl, add, packet, quib, record, trailer, urc);
+replay!(acl, add, packet, quib, record, release, trailer, urc);
 
 /// Each case also runs cut short at every length.
 fn replay(target: &str, check: fn(&[u8])) {

@@ -87,10 +87,10 @@ fn signatures() {
     for case in cases("signatures") {
         let key: SecretKey = text(&case["secret"]).parse().unwrap();
         assert_eq!(key.verifier().to_string(), text(&case["verifier"]));
-        assert!(claim(&case).holds(), "{case}");
+        assert!(claim(&case).is_signature_valid(), "{case}");
     }
     for case in cases("signatures_invalid") {
-        assert!(!claim(&case).holds(), "{}", case["why"]);
+        assert!(!claim(&case).is_signature_valid(), "{}", case["why"]);
     }
 }
 

@@ -1,58 +1,18 @@
 //! Headless Chromium against the real server.
 
-use std::fs::{self, File};
-use std::os::unix::process::CommandExt;
-use std::process::{Child, Command, Stdio};
+use std::fs;
+use std::process::Command;
 
 use hppr::wire::{self, HELLO_REQUEST, Scheme};
-use rustix::process::{Pid, Signal, geteuid, kill_process_group};
 
-use crate::support::{Server, message, plex, seal, wait_for};
+use crate::support::{Server, Visit, message, plex, seal};
 
-/// Gives pages `report`, which ends a visit.
-const PRELUDE: &str = "<!doctype html><meta charset=utf-8><script>
-    const report = text => console.log(`REPORT ${encodeURIComponent(text)} END`);
-    onerror = report;
-    onunhandledrejection = event => report(event.reason);
-</script>";
-
-struct Chromium(Child);
-
-impl Drop for Chromium {
-    fn drop(&mut self) {
-        let _ = kill_process_group(Pid::from_child(&self.0), Signal::KILL);
-        let _ = self.0.wait();
-    }
-}
+const PRELUDE: &str = Visit::PRELUDE;
 
 /// What the page at `path` on `site.test` reports.
 fn visit(server: &Server, path: &str) -> String {
-    let scratch = tempfile::tempdir().unwrap();
-    let log = scratch.path().join("log");
-    let child = Command::new("chromium")
-        .args(["--headless", "--disable-gpu", "--disable-quic", "--no-first-run"])
-        .args(["--disable-background-networking", "--disable-component-update", "--disable-sync"])
-        .args(["--no-proxy-server", "--disable-dev-shm-usage", "--enable-logging=stderr"])
-        .arg("--host-resolver-rules=MAP site.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
-        .arg(format!("--user-data-dir={}", scratch.path().join("profile").display()))
-        .args(geteuid().is_root().then_some("--no-sandbox"))
-        .arg(format!("http://site.test:{}{path}", server.address(Scheme::Http).port()))
-        .env("TMPDIR", scratch.path())
-        .stdin(Stdio::null())
-        .stdout(Stdio::null())
-        .stderr(File::create(&log).unwrap())
-        .process_group(0)
-        .spawn()
-        .unwrap();
-    let (_chromium, mut shown) = (Chromium(child), 0);
-    wait_for("the page's report", || {
-        let bytes = fs::read(&log).unwrap();
-        eprint!("{}", String::from_utf8_lossy(&bytes[shown..]));
-        shown = bytes.len();
-        let text = String::from_utf8_lossy(&bytes);
-        let (report, _) = text.split_once("REPORT ")?.1.split_once(" END")?;
-        Some(percent_encoding::percent_decode_str(report).decode_utf8().unwrap().into())
-    })
+    Visit::start(&format!("http://site.test:{}{path}", server.address(Scheme::Http).port()))
+        .next_report()
 }
 
 fn start(binds: &[&str]) -> Server {

@@ -41,7 +41,11 @@ fn stalled_senders_and_deaf_readers_keep_the_server_below_1_gib() {
     let mut senders: Vec<_> = (0..1000)
         .map(|number| if number % 2 == 0 { server.ring0() } else { server.anyone() })
         .collect();
-    for sender in &mut senders {
+    for (number, sender) in senders.iter_mut().enumerate() {
+        // Only a session that has proven its signer is given memory.
+        if number % 4 == 0 {
+            sender.list("//").rows();
+        }
         let request = sender.request(Command::Store, &large.bytes()[..8000]);
         let text = String::from_utf8(request).unwrap().replacen(
             "Data-Length: 8000",

@@ -1,4 +1,4 @@
-//! Damage to records, segments and the manifest.
+//! Damage to records, segments and the catalog.
 
 use std::fs;
 
@@ -171,7 +171,7 @@ fn check_goes_on_past_a_missing_segment() {
 }
 
 #[test]
-fn either_copy_of_the_manifest_is_enough() {
+fn either_copy_of_the_catalog_is_enough() {
     let packets = three(10);
     let (_, closed) = filled(&packets);
     for hits in [[1, 0], [0, 1], [1, 1]] {

@@ -10,7 +10,7 @@ use hppr::wire::RefusalKind::NotFound;
 use rustix::process::Signal;
 
 use crate::damage_tools::{Image, edit, launch};
-use crate::support::{Server, plex, version};
+use crate::support::{Server, by_hash, plex, version};
 
 const PAGE: usize = 4096;
 
@@ -48,6 +48,7 @@ impl Scene {
         assert_eq!(session.tips("//").rows(), self.tips);
         session.get(&version(&self.packets[0])).error(NotFound);
         self.packets[1..].iter().for_each(|packet| session.get(&version(packet)).is(packet));
+        session.get(&by_hash(&self.packets[0])).is(&self.packets[0]);
     }
 }
 
@@ -59,18 +60,25 @@ fn random_damage_never_crashes_the_server_or_changes_an_answer() {
     for seed in 0..rounds {
         println!("seed {seed}");
         let (image, mut random) = (scene.image.copy(true), fastrand::Rng::with_seed(seed));
-        edit(&image.path().join("index/data.mdb"), |bytes| {
+        let files = index_files(&image);
+        let is_paged = |name: &&String| *name != "STATE";
+        let name = random.choice(Vec::from_iter(files.iter().filter(is_paged))).unwrap();
+        edit(&image.path().join("index").join(name), |bytes| {
             let [page, other] = [(); 2].map(|()| random.usize(..bytes.len() / PAGE) * PAGE);
             let bit = 1 << random.u8(..8);
             match seed % 6 {
                 0 => bytes.truncate(page + random.usize(..2) * random.usize(..PAGE)),
                 1 => bytes[page + random.usize(..PAGE)] ^= bit,
                 2 => bytes[page + random.usize(..32)] ^= bit,
-                3 => bytes[random.usize(..2) * PAGE + random.usize(..152)] ^= bit,
+                3 => bytes[page.min(PAGE) + random.usize(..152)] ^= bit,
                 4 => random.fill(&mut bytes[page + other % 7 * 512..][..512]),
                 _ => bytes.copy_within(other..other + PAGE, page),
             }
         });
+        // A start reads only the filters of the runs, and a check all of them.
+        if name.ends_with(".run") {
+            image.check();
+        }
         let mut server = image.launch().start();
         scene.assert_right(&server);
         server.ring0().store(&plex("//u/new//k", ""));
@@ -83,62 +91,96 @@ fn random_damage_never_crashes_the_server_or_changes_an_answer() {
     assert!(rebuilt > rounds / 3, "the damage hit too little");
 }
 
-/// Flips a bit in each entry that names `packet`.
-fn damage_entries(image: &Image, packet: &Packet) {
-    let path = image.path().join("index/data.mdb");
-    let (bytes, file) = (fs::read(&path).unwrap(), File::options().write(true).open(path).unwrap());
-    for at in memchr::memmem::find_iter(&bytes, &packet.hash().digest).map(|at| at + 33) {
-        file.write_all_at(&[bytes[at] ^ 1], at as u64).unwrap();
+fn index_files(image: &Image) -> Vec<String> {
+    let names = fs::read_dir(image.path().join("index")).unwrap();
+    let mut names = Vec::from_iter(names.map(|it| it.unwrap().file_name().into_string().unwrap()));
+    names.sort();
+    names
+}
+
+/// Flips a bit in each entry that names `packet`, and gives the file.
+fn damage_entries(image: &Image, packet: &Packet) -> String {
+    let digest = packet.hash().digest;
+    let damage = |name: &String| {
+        let path = image.path().join(name);
+        let (bytes, file) =
+            (fs::read(&path).unwrap(), File::options().write(true).open(path).unwrap());
+        let places = memchr::memmem::find_iter(&bytes, &digest[4..]).map(|at| at + 29);
+        places.map(|at| file.write_all_at(&[bytes[at] ^ 1], at as u64).unwrap()).count() > 0
+    };
+    index_files(image).iter().map(|name| format!("index/{name}")).find(damage).unwrap()
+}
+
+/// Flips a bit in the first page of each run.
+fn damage_runs(image: &Image) {
+    for name in index_files(image).iter().filter(|name| name.ends_with(".run")) {
+        let path = image.path().join("index").join(name);
+        let (bytes, file) =
+            (fs::read(&path).unwrap(), File::options().write(true).open(path).unwrap());
+        file.write_all_at(&[bytes[9] ^ 1], 9).unwrap();
     }
 }
 
 #[test]
 fn check_lists_a_damaged_index_and_has_it_rebuilt() {
     let scene = Scene::new();
-    damage_entries(&scene.image, &scene.packets[5]);
-    assert_eq!(scene.image.check()[0][..2], ["damaged", "index/data.mdb"]);
+    let name = damage_entries(&scene.image, &scene.packets[5]);
+    assert_eq!(scene.image.check()[0][..2], ["damaged", name.as_str()]);
     assert!(scene.image.path().join("index/DAMAGED").exists());
     scene.assert_right(&scene.image.launch().start());
     assert_eq!(scene.image.check().len(), 0);
 }
 
 #[test]
-fn damage_under_a_running_server_ends_it_and_the_next_start_rebuilds() {
+fn damage_under_a_running_server_ends_it_and_only_that_has_the_index_rebuilt() {
     let scene = Scene::new();
-    for harm in ["checksum", "truncation", "abort", "segfault"] {
+    for harm in ["checksum", "run", "truncation", "abort", "segfault"] {
         let image = scene.image.copy(true);
         let mut server =
             image.launch().under(&["sh", "-c", "ulimit -c 0; exec \"$@\"", "sh"]).start();
         let mut session = server.ring0();
-        let request = session.request(Command::Get, version(&scene.packets[5]));
+        let address = if harm == "run" { by_hash } else { version }(&scene.packets[5]);
+        let request = session.request(Command::Get, address);
         match harm {
-            "checksum" => damage_entries(&image, &scene.packets[5]),
-            "truncation" => drop(File::create(image.path().join("index/data.mdb")).unwrap()),
+            "checksum" => drop(damage_entries(&image, &scene.packets[5])),
+            "run" => damage_runs(&image),
+            "truncation" => {
+                drop(File::create(image.path().join(damage_entries(&image, &scene.packets[5]))))
+            }
             "abort" => server.signal(Signal::ABORT),
             _ => server.signal(Signal::SEGV),
         }
-        if matches!(harm, "checksum" | "truncation") {
+        let is_damaged = matches!(harm, "checksum" | "run" | "truncation");
+        if is_damaged {
             // The server's own work may meet the damage first.
             let _ = session.stream.write_all(&request);
             assert_eq!(session.try_receive(), None, "{harm}");
         }
         assert!(!server.wait().status.success(), "{harm}");
-        assert!(image.path().join("index/DAMAGED").exists(), "{harm}");
+        assert_eq!(image.path().join("index/DAMAGED").exists(), is_damaged, "{harm}");
         server.restart();
-        assert!(server.stderr().contains("is rebuilt"), "{harm}");
+        assert_eq!(server.stderr().contains("is rebuilt"), is_damaged, "{harm}");
         scene.assert_right(&server);
     }
 }
 
 #[test]
-fn a_missing_or_garbage_lock_file_does_not_matter() {
+fn a_file_that_is_missing_or_from_an_earlier_time_has_the_index_rebuilt() {
     let scene = Scene::new();
-    let lock = scene.image.path().join("index/lock.mdb");
-    for len in [None, Some(0), Some(7), Some(1 << 20)] {
-        len.map_or_else(|| fs::remove_file(&lock), |len| fs::write(&lock, vec![0xa5; len]))
-            .unwrap();
-        let mut server = scene.image.launch().start();
+    let later = scene.image.copy(true);
+    let mut server = later.launch().start();
+    (0..20).for_each(|n| server.ring0().store(&plex(&format!("//u/0//{n}"), "")));
+    server.stop();
+    for name in index_files(&scene.image).into_iter().filter(|name| name != "STATE") {
+        let image = scene.image.copy(true);
+        fs::remove_file(image.path().join("index").join(&name)).unwrap();
+        let server = image.launch().start();
+        assert!(server.stderr().contains("is rebuilt"), "{name}");
         scene.assert_right(&server);
-        assert!(!server.stop().stderr.contains("rebuilt"));
     }
+    let names = "index/names-0.mdb";
+    fs::copy(scene.image.path().join(names), later.path().join(names)).unwrap();
+    let server = later.launch().start();
+    assert!(server.stderr().contains("is rebuilt"));
+    server.ring0().get("//u/0//19").packet();
 }

@@ -23,6 +23,8 @@ pub fn versions(server: &Server, prefix: &str) -> Vec<String> {
 #[track_caller]
 pub fn await_step(origin: &Server, edge: &Server) {
     eventually(versions(origin, "//u/"), || versions(edge, "//u/"));
+    // Guests are told BUSY until the edge has noted that its first copy is complete.
+    eventually(false, || edge.anyone().tips("//u/").refusal().is_some());
     assert_eq!(edge.anyone().tips("//u/").rows(), origin.anyone().tips("//u/").rows());
 }
 
@@ -38,7 +40,7 @@ pub fn follow(via: &str, args: &[&str]) -> Server {
     edge
 }
 
-fn manifest(coordinate: &str, pieces: &[(&Packet, u64)]) -> Packet {
+pub fn manifest(coordinate: &str, pieces: &[(&Packet, u64)]) -> Packet {
     let mut manifest = Manifest::default();
     for (piece, len) in pieces {
         let start = manifest.total_len();

@@ -84,7 +84,8 @@ fn a_packet_that_was_altered_on_the_way_is_not_stored() {
     let origin = Server::start();
     let proxy = Proxy::rewriting(&origin, "genuine", "altered");
     let mut edge = follow(&proxy.via(), &[]);
-    let packet = seal("//u/a//k", "genuine");
+    // Too large to come along with its event.
+    let packet = seal("//u/a//k", "genuine".repeat(3000));
     origin.ring0().store(&packet);
     wait_for("the packet to be altered", || (proxy.rewrites() > 0).then_some(()));
     await_log(&edge, "hash");
@@ -94,6 +95,18 @@ fn a_packet_that_was_altered_on_the_way_is_not_stored() {
     proxy.stop_rewriting();
     edge.restart();
     await_packet(&edge, &packet);
+}
+
+#[test]
+fn a_pushed_packet_that_was_altered_is_fetched_instead() {
+    let origin = Server::start();
+    // A run of `a`, and one of `b`, in B64A.
+    let proxy = Proxy::rewriting(&origin, "OM5XOM5X", "Ob9YOb9Y");
+    let edge = follow(&proxy.via(), &[]);
+    let packet = seal("//u/a//k", "a".repeat(30));
+    origin.ring0().store(&packet);
+    await_packet(&edge, &packet);
+    await_log(&edge, "hash");
 }
 
 #[test]

@@ -1,7 +1,10 @@
 //! Data folders of this format, and of formats to come.
 
 use std::fs;
+use std::io::{BufRead, BufReader};
 use std::path::Path;
+use std::process::Stdio;
+use std::time::Duration;
 
 use hppr::packet::Packet;
 use hppr::wire::Command;
@@ -44,7 +47,8 @@ fn write_folder() -> Server {
             server.ring0().store(&leak);
             chore(server.path(), &["gc", "--purge", &leak.hash().to_string()]);
             server.stop();
-            server.restart();
+            // Small enough for the crash to leave a spare.
+            server.restart_with(|launch| launch.args(&["--segment-bytes", "64KiB"]));
         }
         let plex = plex_of(coordinate, second, &data);
         let packet = if is_sealed { key("author").seal(&plex).unwrap() } else { plex };
@@ -101,11 +105,56 @@ fn a_folder_of_format_1_is_read_whole() {
     assert_has_everything(Path::new(&format!("{FORMAT_1}-gc")));
 }
 
+#[test]
+fn a_folder_of_format_2_is_read_whole() {
+    let folder = Path::new(FORMAT_1).with_file_name("format-2");
+    assert_has_everything(&folder);
+    assert!(!Image::of(&folder).launch().start().stderr().contains("damaged"));
+}
+
+#[test]
+fn an_upgrade_can_be_killed_at_any_point() {
+    for pause_micros in [0, 200, 500, 1000, 2000, 4000, 8000, 16_000, 32_000] {
+        let image = Image::of(Path::new(FORMAT_1));
+        let mut hpprd = std::process::Command::new(env!("CARGO_BIN_EXE_hpprd"));
+        hpprd.args(["--bind", "tcp+127.0.0.1:0", "--shards", "3", "--path"]).arg(image.path());
+        let mut upgrading = hpprd.stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
+        let mut lines =
+            BufReader::new(upgrading.stderr.take().unwrap()).lines().map(Result::unwrap);
+        assert!(lines.any(|line| line.contains("from 'hppr-data 1' to 'hppr-data 2'")));
+        std::thread::sleep(Duration::from_micros(pause_micros));
+        upgrading.kill().and_then(|()| upgrading.wait()).unwrap();
+        assert_has_everything(image.path());
+    }
+}
+
+#[test]
+fn a_start_upgrades_the_format_and_a_check_does_not() {
+    let image = Image::of(Path::new(FORMAT_1));
+    let format = || fs::read_to_string(image.path().join("FORMAT")).unwrap();
+    image.check();
+    assert_eq!(format(), "hppr-data 1\n");
+    assert!(image.launch().start().stop().stderr.contains("indexed 4 of 4 segments"));
+    assert_eq!(format(), "hppr-data 2\n");
+}
+
+#[test]
+fn a_cursor_of_the_first_release_still_resumes() {
+    let image = Image::of(Path::new(FORMAT_1));
+    let mut server = image.launch().start();
+    server.restart();
+    let resume =
+        |seq: u64| server.ring0().watch(&format!("//team/a/\nSince: RexEaHU85gQdIJRBLRl2u0.{seq}"));
+    assert!(resume(0).unwrap().event().starts_with("! rules"));
+    assert!(resume(8_589_934_612).is_ok());
+    resume(8_589_999_999).err().unwrap().error(NotFound);
+}
+
 /// `HPPR_KEEP_FOLDER=tests/data/format-<n>` keeps the folder, for when the format changes.
 #[test]
 fn a_folder_written_today_is_read_whole() {
     let image = Image::of(write_folder().path());
-    image.remove_index();
+    assert_has_everything(image.copy(false).path());
     assert_has_everything(image.path());
     if let Some(target) = std::env::var_os("HPPR_KEEP_FOLDER") {
         copy_folder(image.path(), target.as_ref());
@@ -115,9 +164,9 @@ fn a_folder_written_today_is_read_whole() {
 #[test]
 fn a_newer_format_is_refused_by_name() {
     let image = Image::of(Path::new(FORMAT_1));
-    fs::write(image.path().join("FORMAT"), "hppr-data 2\n").unwrap();
+    fs::write(image.path().join("FORMAT"), "hppr-data 3\n").unwrap();
     let exit = image.launch().fail();
     assert!(!exit.status.success());
-    assert!(exit.stderr.contains("has format 'hppr-data 2', and this hpprd reads 'hppr-data 1'"));
+    assert!(exit.stderr.contains("has format 'hppr-data 3', and this hpprd reads 'hppr-data 2'"));
     assert!(!image.path().join("index").exists());
 }

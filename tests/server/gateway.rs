@@ -1,8 +1,9 @@
 //! Plain GET and HEAD, and CORS.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
-use hppr::packet::Packet;
+use hppr::client::content_type;
+use hppr::packet::{Packet, Tai};
 use hppr::wire::Command;
 
 use crate::set_policy;
@@ -119,6 +120,89 @@ fn a_stored_type_is_sent_only_if_it_is_well_formed() {
         let expected = good.get(index).unwrap_or(&"application/octet-stream");
         assert_eq!(type_of(&format!("{index}.html")), *expected);
     }
+}
+
+#[test]
+fn web_files_get_their_type_charset_and_encoding() {
+    let server = start(&[]);
+    let (utf8, latin) = ("caf\u{e9}".as_bytes(), &b"caf\xe9"[..]);
+    let (late, large) = ("a".repeat(5000) + &"\u{20ac}".repeat(999), "\u{e9}".repeat(50_000));
+    for (key, data, media_type, encoding) in [
+        ("a.txt", utf8, "text/plain; charset=utf-8", None),
+        ("large.txt", large.as_bytes(), "text/plain; charset=utf-8", None),
+        ("latin.txt", latin, "text/plain", None),
+        ("a.csv", utf8, "text/csv; charset=utf-8", None),
+        ("a.MJS", b"1", "text/javascript; charset=utf-8", None),
+        ("a.html", late.as_bytes(), "text/html; charset=utf-8", None),
+        ("latin.html", latin, "text/html", None),
+        ("ascii.html", b"<meta charset=iso-2022-jp>", "text/html", None),
+        ("a.json", utf8, "application/json", None),
+        ("a.svgz", b"\x1f\x8b\x08", "image/svg+xml", Some("gzip")),
+        ("plain.svgz", b"<svg/>", "image/svg+xml", None),
+        ("a.tar.gz", b"\x1f\x8b\x08", "application/gzip", None),
+        ("a.wasm", b"", "application/wasm", None),
+        ("a.woff", b"", "font/woff", None),
+        ("a.m3u8", b"", "application/vnd.apple.mpegurl", None),
+        ("a.ts", b"", "video/mp2t", None),
+        ("a.rpm", b"", "application/x-redhat-package-manager", None),
+    ] {
+        // With the type that `publish` stores, and without one.
+        let typed = at(&format!("//u/b//{key}")).header("Content-Type", content_type(key));
+        server.ring0().store(&typed.build(data).unwrap());
+        server.ring0().store(&plex(&format!("//u/a//{key}"), data));
+        for (api, lines) in [("a", ""), ("b", ""), ("b", "Range: bytes=-1\r\n")] {
+            let response = get(&server, &format!("/u/{api}//{key}"), lines);
+            assert_eq!(response.header("Content-Type"), Some(media_type), "{key}");
+            assert_eq!(response.header("Content-Encoding"), encoding, "{key}");
+        }
+    }
+}
+
+#[test]
+fn a_date_matches_only_the_version_that_alone_has_it() {
+    const DATE: &str = "Sun, 06 Nov 1994 08:49:37 GMT";
+    const LATER: &str = "Sun, 06 Nov 1994 08:49:38 GMT";
+    const EARLIER: &str = "Sun, 06 Nov 1994 08:49:36 GMT";
+    let dated = |key: &str, millis, data: &str| {
+        let time = httpdate::parse_http_date(DATE).unwrap() + Duration::from_millis(millis);
+        let plex = at(&format!("//u/a//{key}")).tai(time.into());
+        crate::support::key("author").seal_new(&plex, data.as_bytes()).unwrap()
+    };
+    let (old, new) = (dated("k", 999, "old"), dated("k", 1000, "new"));
+    let server = start(&[&old, &new]);
+    let ask = |lines: String| get(&server, "/u/a//k", &(lines + "\r\n"));
+    assert_eq!(get(&server, "/u/a//k", "").header("Last-Modified"), Some(LATER));
+    assert_eq!(ask(format!("If-Modified-Since: {LATER}")).status, 304);
+    assert_eq!(outcome(&ask(format!("If-Modified-Since: {DATE}"))), (200, "new"));
+    server.ring0().call(Command::Detach, new.hash().to_string()).data();
+    for (lines, status) in [
+        (format!("If-Modified-Since: {LATER}"), 200),
+        (format!("If-Modified-Since: {DATE}"), 304),
+        ("If-Modified-Since: Sun Nov  6 08:49:37 1994".into(), 304),
+        ("If-Modified-Since: yesterday".into(), 200),
+        (format!("If-Modified-Since: {DATE}\r\nIf-None-Match: \"x\""), 200),
+        (format!("Range: bytes=1-\r\nIf-Range: {DATE}"), 206),
+        (format!("Range: bytes=1-\r\nIf-Range: {LATER}"), 200),
+        (format!("If-Unmodified-Since: {DATE}"), 200),
+        (format!("If-Unmodified-Since: {EARLIER}"), 412),
+        (format!("If-Unmodified-Since: {EARLIER}\r\nIf-Match: *"), 200),
+    ] {
+        assert_eq!(ask(lines.clone()).status, status, "{lines}");
+    }
+
+    for (key, millis) in [("close", 1), ("same", 500)] {
+        server.ring0().store(&dated(key, millis, "one"));
+        server.ring0().store(&dated(key, 500, "two"));
+        let lines = format!("If-Modified-Since: {DATE}\r\nRange: bytes=1-\r\nIf-Range: {DATE}\r\n");
+        assert_eq!(get(&server, &format!("/u/a//{key}"), &lines).status, 200, "{key}");
+    }
+
+    let future = at("//u/a//future").tai(Tai::from_nanos(u64::MAX)).build(b"").unwrap();
+    server.ring0().store(&future);
+    let response = get(&server, "/u/a//future", "");
+    let time = |name| httpdate::parse_http_date(response.header(name).unwrap()).unwrap();
+    assert!(time("Last-Modified") <= time("Date"));
+    assert_eq!(get(&server, &format!("/-/{}", old.head().blob), "").header("Last-Modified"), None);
 }
 
 #[test]

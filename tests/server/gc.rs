@@ -1,14 +1,15 @@
 //! `hpprd gc`.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use hppr::packet::{ChunkLink, Manifest, Packet};
 use hppr::wire::Command;
 use hppr::wire::RefusalKind::{Forbidden, NotFound};
 
 use crate::support::{
-    Server, at, by_hash, chore, chore_command, key, list_of, member, noise, plex, seal,
-    sealed_lines, segment_bytes, segments, tai, try_chore, under_write_load, version, wait_for,
+    Server, at, by_hash, chore, chore_command, key, lines, list_of, member, noise, plex,
+    rows_after, seal, sealed_lines, segment_bytes, segments, tai, try_chore, under_write_load,
+    version, wait_for,
 };
 
 const NOW: [&str; 3] = ["gc", "--grace", "0s"];
@@ -259,4 +260,72 @@ fn killing_it_loses_nothing() {
     assert!(segment_bytes(server.path()) < data * 12 / 10);
     check_and_rebuild(&mut server);
     assert_eq!(server.anyone().tips("//u/").rows().len(), kept.len());
+}
+
+#[test]
+fn offering_a_blob_again_renews_its_grace_period_for_good() {
+    let mut server = Server::start();
+    let [stored, large, offered, by_reader, untouched] =
+        [(1, 9), (2, 70_000), (3, 9), (4, 9), (5, 9)].map(|(seed, len)| blob(seed, len));
+    store_all(&server, &[&stored, &large, &offered, &by_reader, &untouched]);
+    chore(server.path(), &["gc"]);
+    let dated = Instant::now();
+    std::thread::sleep(Duration::from_secs(6));
+    let before = segment_bytes(server.path());
+    store_all(&server, &[&stored, &large]);
+    for (mut session, piece) in [(server.ring0(), &offered), (server.anyone(), &by_reader)] {
+        assert_eq!(
+            rows_after("FIN", &session.offer(&lines("HAVE", &[piece]))),
+            lines("HAVE", &[piece])
+        );
+    }
+    assert!(segment_bytes(server.path()) < before + 1000);
+    // The second run finds the renewals where the first has moved them.
+    for _ in 0..2 {
+        check_and_rebuild(&mut server);
+        let grace = format!("{}s", dated.elapsed().as_secs() - 2);
+        chore(server.path(), &["gc", "--grace", &grace]);
+        assert_kept_and_gone(&server, &[&stored, &large, &offered], &[&by_reader, &untouched]);
+    }
+    chore(server.path(), &NOW);
+    assert_kept_and_gone(&server, &[], &[&stored, &large, &offered]);
+}
+
+#[test]
+fn trimming_keeps_only_the_member_lists_that_the_rules_rest_on() {
+    let server = Server::start();
+    let list =
+        |signer: &str, name: &str| sealed_lines(&key(signer), &list_of("team"), &member(name));
+    let [pinned, outdated, in_force] =
+        [("pinned", "a"), ("friend", "b"), ("friend", "c")].map(|it| list(it.0, it.1));
+    let pin = version(&pinned).split_once("/|/seal/").unwrap().1.to_owned();
+    let delegates =
+        format!("Member-Delegate: |{}\nMember-Delegate: |{pin}\n", key("friend").verifier());
+    server.ring0().make_group("team", &["r.l //team/"], &delegates);
+    let unsigned =
+        || at(&list_of("team")).header("Member", key("x").verifier()).build(b"").unwrap();
+    let (unpinned, latest) = (list("pinned", "d"), list("pinned", "f"));
+    let (strangers, junk, tip) = (list("stranger", "e"), unsigned(), unsigned());
+    store_all(
+        &server,
+        &[&pinned, &outdated, &in_force, &unpinned, &latest, &strangers, &junk, &tip],
+    );
+    chore(server.path(), &[&NOW[..], &["--keep", "//team/=1"]].concat());
+    assert_kept_and_gone(
+        &server,
+        &[&pinned, &latest, &in_force, &tip],
+        &[&outdated, &unpinned, &strangers, &junk],
+    );
+    assert_eq!(server.ring0().call(Command::Members, "//team").rows().len(), 2);
+}
+
+#[test]
+fn trimming_leaves_the_nested_manifests_of_an_upload_in_flight() {
+    let server = Server::start();
+    let links = vec![ChunkLink { range: 0..9, hash: blob(1, 9).hash() }];
+    let nested = Manifest { links, full_hash: None }.apply(at("//u/a//k").tai(Default::default()));
+    let nested = nested.build(b"").unwrap();
+    store_all(&server, &[&plex("//u/a//k", "tip"), &blob(1, 9), &nested]);
+    assert!(chore(server.path(), &["gc", "--keep", "//u/=1"]).contains("detached 0 versions"));
+    server.assert_has([&nested]);
 }

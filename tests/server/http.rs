@@ -4,7 +4,7 @@ use hppr::packet::NullPacket;
 use hppr::wire::RefusalKind::{Forbidden, Invalid, NotFound};
 use hppr::wire::{Command, HELLO_REQUEST};
 
-use crate::support::{Http, Server, message, noise, plex, seal};
+use crate::support::{Http, HttpResponse, Server, message, noise, plex, seal};
 use crate::{head_of, with_wrong_hash, with_wrong_signature};
 
 const KEEP_ALIVE: &str = "Connection: keep-alive\r\n";
@@ -63,12 +63,18 @@ fn a_body_that_is_not_one_valid_request_is_fatal() {
 fn http_faults_are_reported_in_order() {
     let server = Server::start();
     let too_long = format!("POST /hppr HTTP/1.1\r\nContent-Length: {}", (35 << 20) + 1);
+    let long_target = format!("GET /{} HTTP/1.1", "a".repeat(16 << 10));
+    let long_head = format!("GET /other HTTP/1.1\r\nCookie: {}", "a".repeat(16 << 10));
+    let many_headers = format!("GET /other HTTP/1.1{}", "\r\nA: b".repeat(100));
     // Each request also has all the faults of the later ones.
     for (head, status) in [
         ("not http at all", 400),
         ("GET /other HTTP/1.1\r\nno colon", 400),
         ("POST /hppr HTTP/1.1\r\nContent-Length: many", 400),
         ("POST /hppr HTTP/1.1\r\nContent-Length: 0\r\nContent-Length: 1", 400),
+        (&long_target, 414),
+        (&long_head, 431),
+        (&many_headers, 431),
         ("GET /other HTTP/1.1", 404),
         ("GET /hppr HTTP/1.1", 405),
         ("POST /hppr HTTP/1.1", 411),
@@ -79,9 +85,31 @@ fn http_faults_are_reported_in_order() {
     ] {
         let mut http = server.http();
         http.send(format!("{head}\r\nHost: localhost\r\n\r\n").as_bytes());
-        assert_eq!(http.receive().status, status, "{head}");
+        let response = http.receive();
+        assert_eq!(response.status, status, "{head}");
+        assert_is_dated(&response);
         http.expect_closed();
     }
+}
+
+#[track_caller]
+fn assert_is_dated(response: &HttpResponse) {
+    let date = httpdate::parse_http_date(response.header("Date").unwrap()).unwrap();
+    assert!(date.elapsed().unwrap().as_secs() < 600);
+}
+
+#[test]
+fn answers_and_refused_connections_are_dated() {
+    let server = Server::start_with(&["--max-connections-per-address", "1"]);
+    let connections = [200, 503].map(|status| {
+        let mut http = server.http();
+        http.send(&Http::request(KEEP_ALIVE, HELLO_REQUEST));
+        let response = http.receive();
+        assert_eq!(response.status, status);
+        assert_is_dated(&response);
+        http
+    });
+    drop(connections);
 }
 
 #[test]

@@ -120,6 +120,7 @@ fn a_stalled_writer_holds_its_room_only_until_its_deadline() {
     let large = plex("//u/a//k", vec![0; 30 << 20]);
     let mut stalled: Vec<_> = (0..2).map(|_| server.ring0()).collect();
     for session in &mut stalled {
+        session.get("//u/a//k").error(NotFound);
         session.send(&session.request(Command::Store, large.bytes())[..20 << 20]);
     }
     server.anyone().get("//u/a//k").error(NotFound);

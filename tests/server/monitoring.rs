@@ -1,7 +1,6 @@
 //! Metrics, health and status.
 
-use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::io::Read;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
 
@@ -10,45 +9,12 @@ use hppr::wire::{Command, Scheme};
 use rustix::process::Signal;
 
 use crate::edge::{await_log, versions};
-use crate::support::{
-    Http, Identity, PATIENCE, Server, by_hash, eventually, message, plex, wait_for,
-};
+use crate::support::monitor::{address, ask, connect};
+pub use crate::support::monitor::{get, metric};
+use crate::support::{Http, Identity, Server, by_hash, eventually, message, plex, wait_for};
 use crate::with_wrong_signature;
 
-const METRICS: &str = "--metrics=127.0.0.1:0";
-
-fn address(server: &Server) -> String {
-    let stdout = server.stdout();
-    stdout.lines().nth(1).and_then(|line| line.strip_prefix("HPPRD_METRICS=")).unwrap().into()
-}
-
-fn connect(server: &Server) -> TcpStream {
-    let stream = TcpStream::connect(address(server)).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
-    stream
-}
-
-fn ask(mut stream: impl Read + Write, request: &str) -> (u16, String) {
-    let mut response = String::new();
-    stream.write_all(request.as_bytes()).unwrap();
-    stream.read_to_string(&mut response).unwrap();
-    let (head, body) = response.split_once("\r\n\r\n").unwrap();
-    assert!(head.ends_with(&format!("Content-Length: {}\r\nConnection: close", body.len())));
-    (head[9..12].parse().unwrap(), body.into())
-}
-
-fn get(server: &Server, path: &str) -> (u16, String) {
-    ask(connect(server), &format!("GET {path} HTTP/1.1\r\nHost: x\r\n\r\n"))
-}
-
-/// The sum of the samples whose lines start with `hpprd_` and `start`.
-#[track_caller]
-fn metric(server: &Server, start: &str) -> f64 {
-    let (page, start) = (get(server, "/metrics").1, format!("hpprd_{start}"));
-    let samples = page.lines().filter(|line| line.starts_with(&start));
-    let values = samples.map(|line| line.rsplit_once(' ').unwrap().1.parse::<f64>().unwrap());
-    values.reduce(|sum, value| sum + value).unwrap_or_else(|| panic!("no {start} in {page}"))
-}
+pub const METRICS: &str = "--metrics=127.0.0.1:0";
 
 #[test]
 fn requests_are_counted_by_command_transport_and_result() {

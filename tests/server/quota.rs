@@ -1,10 +1,10 @@
 //! `--quota`.
 
 use hppr::packet::{ChunkLink, Manifest, Packet};
-use hppr::wire::RefusalKind::Forbidden;
+use hppr::wire::RefusalKind::{Forbidden, Internal};
 
 use crate::gc::detach_all;
-use crate::support::{Server, at, member, noise, plex, seal};
+use crate::support::{Server, at, config_input, key, list_of, member, noise, plex, seal};
 
 #[test]
 fn a_group_takes_exactly_its_quota() {
@@ -46,4 +46,35 @@ fn writes_at_once_do_not_pass_it() {
         writers.into_iter().map(|it| it.join().unwrap()).filter(|it| it.refusal().is_none()).count()
     });
     assert!((2..=3).contains(&accepted), "{accepted}");
+}
+
+/// A member list with `len` bytes of data, and of about as much in its head.
+fn list(signer: Option<&str>, len: usize) -> Packet {
+    let plex = at(&list_of("team")).header("Member", key("ann").verifier());
+    let plex = (0..len.min(4000) / 10).fold(plex, |plex, _| plex.header("Note", "x".repeat(1000)));
+    let plex = plex.build(&noise(0, len)).unwrap();
+    signer.map_or(plex.clone(), |name| key(name).seal(&plex).unwrap())
+}
+
+#[test]
+fn only_configuration_that_the_rules_rest_on_passes_a_quota_or_the_reserve() {
+    for (flag, kind) in [("--quota=team=1", Forbidden), ("--reserve-bytes=1000PiB", Internal)] {
+        let server = Server::start_with(&[flag]);
+        let root = format!("{}Member-Delegate: |{}\n", member("ann"), key("friend").verifier());
+        server.ring0().make_group("team", &["rwl //team/"], &root);
+        let mut ann = server.in_group("team", "ann");
+        for packet in [list(None, 0), list(Some("ann"), 0), list(Some("friend"), 5000)] {
+            ann.try_store(&packet).error(kind);
+        }
+        let with_data = format!("{}\n{}", config_input(&list_of("team"), &root), "x".repeat(5000));
+        server.ring0().add(with_data).error(kind);
+        if kind == Forbidden {
+            let (outdated, newer) = (list(Some("friend"), 0), list(Some("friend"), 0));
+            ann.store(&newer);
+            ann.try_store(&outdated).error(kind);
+            let fits = |_: &u8| ann.try_store(&list(Some("friend"), 4000)).refusal().is_none();
+            assert_eq!((0..10).take_while(fits).count(), 2);
+        }
+        server.ring0().configure(&list_of("team"), &member("bob"));
+    }
 }

@@ -1,9 +1,10 @@
 //! Signatures stay checked on the fast paths: tables, batches and remembered requests.
 
-use hppr::wire::RefusalKind::{Forbidden, Invalid};
+use hppr::sign::SecretKey;
+use hppr::wire::RefusalKind::{Forbidden, Invalid, Unauthorized};
 use hppr::wire::{Command, Envelope};
 
-use crate::support::{Server, key, message, plex, seal};
+use crate::support::{Identity, Server, account_part, key, list_of, message, plex, seal};
 use crate::{set_policy, with_wrong_hash, with_wrong_signature};
 
 #[test]
@@ -68,4 +69,59 @@ fn skipping_covers_message_reads_and_nothing_else() {
         .exchange(&with_wrong_signature(&session.request(Command::Get, "//u/a//k")))
         .fatal(Invalid);
     assert!(!Server::start().anyone().hello().has_extension("skip-anonymous-signatures"));
+}
+
+#[test]
+fn a_bad_signature_among_those_of_new_signers_fails_alone() {
+    let (mut server, packet) = (Server::launch().shards(1).start(), plex("//u/a//k", "x"));
+    server.ring0().store(&packet);
+    let udp = server.udp();
+    let ask = |address: &str| {
+        Envelope::Message.request(Command::Get, address.as_bytes(), &SecretKey::generate()).unwrap()
+    };
+    for bad_place in [0, 7, 19] {
+        let mut requests: Vec<_> = (0..20).map(|_| ask("//u/a//k")).collect();
+        requests[bad_place] = with_wrong_signature(&ask("//u/a//none"));
+        // So that they are read as one batch.
+        server.signal(rustix::process::Signal::STOP);
+        requests.iter().for_each(|request| udp.send(request));
+        server.signal(rustix::process::Signal::CONT);
+        (0..19).for_each(|_| udp.receive().is(&packet));
+        udp.exchange(&ask("//u/a//k")).is(&packet);
+    }
+}
+
+#[test]
+fn a_request_that_http_has_taken_is_still_refused_over_udp() {
+    let (server, list) = (Server::launch().shards(1).start(), message(Command::List, "//u/"));
+    server.ring0().store(&plex("//u/a//k", "x"));
+    for _ in 0..2 {
+        assert_eq!(server.http().exchange(&list).rows(), ["a/"]);
+        server.udp().exchange(&list).error(Invalid);
+    }
+}
+
+#[test]
+fn the_anonymous_key_reads_as_anyone_and_is_a_member_of_nothing() {
+    let (server, packet) = (Server::start(), plex("//u/a//k", "x"));
+    let (mut ring0, anonymous) =
+        (server.ring0(), SecretKey::from_text("hppr-🖧/anonymous").unwrap());
+    assert_eq!(anonymous.verifier(), SecretKey::anonymous().verifier());
+    assert!(ring0.hello().has_extension("anonymous-key"));
+    ring0.store(&packet);
+    server.login(&Identity::ring1("anyone", anonymous.clone())).get("//u/a//k").is(&packet);
+    ring0.make_account("ann", &["rwl //lab/"]);
+    let line = format!("Member: {} a-tag\n", anonymous.verifier());
+    for list in [account_part("ann", "members"), account_part("ring0", "members"), list_of("lab")] {
+        assert!(ring0.try_configure(&list, &line).error(Invalid).contains("anonymous key"));
+    }
+    server.login(&Identity::ring1("ann", anonymous)).get("//lab/a//k").error(Unauthorized);
+}
+
+#[test]
+fn the_kernel_can_be_chosen_and_the_log_names_it() {
+    let server = Server::start_with(&["--signature-kernel", "portable"]);
+    assert!(server.stderr().contains("signatures use the portable kernel"));
+    let refusal = Server::launch().args(&["--signature-kernel", "neon"]).fail().stderr;
+    assert!(refusal.contains("this processor can run auto, portable"), "{refusal}");
 }

@@ -53,8 +53,37 @@ fn a_sites_host_serves_nothing_from_outside_its_prefix() {
         assert_eq!(server.http().ask("GET", "localhost", path, "").status, 200);
         assert_eq!(server.http().ask("GET", "site.test", path, "").status, 404);
     }
-    for path in ["/../foreign.html", "/%2e%2e/foreign.html", "//k", "/k/", &selected] {
+    for path in ["/k/", &selected] {
         assert_eq!(server.http().ask("GET", "site.test", path, "").status, 404, "{path}");
+    }
+    for start in ["/../", "/%2e%2e/", "/..%2F", "/k/../../", "//.././", "/../v1/../"] {
+        let response = server.http().ask("GET", "site.test", &format!("{start}foreign.html"), "");
+        assert_eq!(outcome(&response), (400, "The path leads out of the site.\n"), "{start}");
+    }
+}
+
+#[test]
+fn paths_are_normalised() {
+    let server =
+        start(&[], &["index.html", "apt/Packages", "apt/index.html", "apt/...", "apt/..a"]);
+    for (path, file) in [
+        ("/apt/./Packages", "apt/Packages"),
+        ("//apt///Packages", "apt/Packages"),
+        ("/none/../apt/%2e/x/%2E%2e/Packages", "apt/Packages"),
+        ("/apt%2fPackages", "apt/Packages"),
+        ("/apt/x//../Packages?a/../b", "apt/Packages"),
+        ("/apt/.", "apt/index.html"),
+        ("/apt/Packages/..", "apt/index.html"),
+        ("/apt/..", "index.html"),
+        ("//", "index.html"),
+        ("/apt/...", "apt/..."),
+        ("/apt/..a", "apt/..a"),
+    ] {
+        assert_eq!(
+            outcome(&server.http().ask("GET", "site.test", path, "")),
+            (200, file),
+            "{path}"
+        );
     }
 }
 
@@ -67,8 +96,9 @@ fn folders_redirect_and_stay_on_the_host() {
         ("/a?x=%20&y=\u{e9}", 301, Some("/a/?x=%20&y=%C3%A9")),
         ("/\\x.test", 301, Some("/%5Cx.test/")),
         ("/e%CC%81%20%3F", 301, Some("/%C3%A9%20%3F/")),
-        ("//a", 404, None),
-        ("/%2Fa", 400, None),
+        ("//a", 301, Some("/a/")),
+        ("/%2Fa", 301, Some("/a/")),
+        ("//x.test/../a", 301, Some("/a/")),
         ("/b", 200, None),
         ("/c", 404, None),
     ] {

@@ -159,7 +159,10 @@ fn a_restore_has_the_last_upload_and_only_one_server_writes() {
     second.login(&alice).try_store(&gone).error(Forbidden);
     assert!(seaweed.launch("a").path(old.path()).fail().stderr.contains("another server"));
 
-    // A server that is replaced while it runs publishes and evicts nothing more.
+    // A server that is replaced while it runs publishes and evicts nothing more. A round that has
+    // already begun may leave an object that no catalog lists, so its first, long one must be over.
+    second.ring0().store(&plex("//u/b//early", "x"));
+    await_all_cold(&second);
     let later = scratch.path().join("later");
     restore(&seaweed, old.path(), &later).unwrap();
     seaweed.launch("a").path(&later).start().kill();

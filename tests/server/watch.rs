@@ -184,3 +184,24 @@ fn a_watcher_that_stops_reading_gets_busy_and_holds_up_nobody() {
     lines[..whole_batches].sort();
     assert_eq!(heard[..whole_batches], lines[..whole_batches]);
 }
+
+#[test]
+fn a_crowd_of_watchers_gets_single_events_and_runs_of_them_in_order() {
+    let server = Server::launch().shards(1).start();
+    set_policy(&server, "anyone", &["r.l //u/", "ddd //u/a//hidden/"]);
+    let mut feeds: Vec<_> = (0..60).map(|_| server.anyone().watch("//u/").unwrap()).collect();
+    let (mut ring0, mut shown) = (server.ring0(), Vec::new());
+    for (round, count) in [1, 200, 2, 40, 1].into_iter().enumerate() {
+        let folder = |number| if round == 3 && number % 9 == 4 { "hidden" } else { "⋯🖧: B" };
+        let packet = |number| plex(&format!("//u/a//{}/{round}-{number}", folder(number)), "x");
+        let packets: Vec<_> = (0..count).map(packet).collect();
+        let requests = packets.iter().flat_map(|it| ring0.request(Command::Store, it.bytes()));
+        let requests = Vec::from_iter(requests);
+        ring0.send(&requests);
+        packets.iter().for_each(|_| drop(ring0.receive().rows()));
+        shown.extend(packets.iter().map(added).filter(|line| !line.contains("hidden")));
+    }
+    for feed in &mut feeds {
+        assert_eq!(Vec::from_iter(shown.iter().map(|_| feed.line())), shown);
+    }
+}

@@ -9,7 +9,7 @@ use tungstenite::protocol::frame::coding::{CloseCode, Data, OpCode};
 
 use crate::hello::values;
 use crate::suite::Transport;
-use crate::support::{Reply, Server, Ws, noise, plex};
+use crate::support::{Http, Reply, Server, Ws, noise, plex};
 
 #[test]
 fn a_request_may_be_fragments_with_pings_between_them() {
@@ -63,7 +63,12 @@ fn each_response_is_one_message_and_frames_may_be_cut_anywhere() {
 #[test]
 fn bad_frames_close_with_their_code() {
     let server = Ws::start();
-    let cases: [(&[u8], CloseCode); 5] = [
+    let cases: [(&[u8], CloseCode); 10] = [
+        (b"\x88\x81\0\0\0\0\x03", CloseCode::Protocol),
+        (b"\x88\x82\0\0\0\0\x03\xed", CloseCode::Protocol),
+        (b"\x88\x82\0\0\0\0\0\0", CloseCode::Protocol),
+        (b"\x88\x83\0\0\0\0\x03\xe8\xff", CloseCode::Invalid),
+        (b"\x88\x83\0\0\0\0\x0b\xb8a", CloseCode::Normal),
         (b"\x81\x81\0\0\0\0a", CloseCode::Unsupported),
         (b"\x82\x01a", CloseCode::Protocol),
         (b"\x80\x81\0\0\0\0a", CloseCode::Protocol),
@@ -90,6 +95,7 @@ fn a_request_that_is_no_upgrade_gets_426() {
         stream.write_all(request.as_bytes()).unwrap();
         stream.read_to_string(&mut response).unwrap();
         assert!(response.starts_with("HTTP/1.1 426 "), "{response}");
+        assert!(response.contains("\r\nDate: "), "{response}");
     }
 }
 
@@ -106,10 +112,21 @@ fn ws_and_http_share_a_port() {
         values(session.hello(), "Transport"),
         [format!("http:{port} flow=message path=/hppr"), format!("ws:{port} flow=session")]
     );
+
+    // A proxy sends the upgrade on any connection of its pool.
+    let stream = server.connect(Scheme::Http);
+    let mut http = Http::new(stream.try_clone().unwrap());
+    for _ in 0..2 {
+        http.send(&Http::request("Connection: keep-alive\r\n", HELLO_REQUEST));
+        http.receive().reply().hello();
+    }
+    let (mut socket, _) = tungstenite::client("ws://localhost/", stream).unwrap();
+    socket.send(Message::binary(HELLO_REQUEST)).unwrap();
+    assert!(Reply(socket.read().unwrap().into_data().into()).hello().session_id().is_some());
 }
 
 #[test]
-fn advertise_replaces_what_hello_names_and_tls_cannot_be_bound() {
+fn advertise_replaces_what_hello_names_and_tls_needs_a_certificate() {
     let server = Server::start_with(&[
         "--advertise",
         "wss+example.org",

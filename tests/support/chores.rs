@@ -1,5 +1,6 @@
 //! Runs `hpprd`'s subcommands on a data folder.
 
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::process::Command;
 
@@ -34,5 +35,30 @@ pub fn segments(path: &Path) -> Vec<Vec<u8>> {
 }
 
 pub fn segment_bytes(path: &Path) -> usize {
-    segments(path).iter().map(Vec::len).sum()
+    // An open segment has zeros ahead of its records.
+    let used = |bytes: &Vec<u8>| bytes.iter().rposition(|&byte| byte != 0).map_or(0, |at| at + 1);
+    segments(path).iter().map(used).sum()
+}
+
+/// Flips a bit wherever a segment holds `bytes`, also under a running server. Gives a way to undo it.
+#[track_caller]
+pub fn damage(path: &Path, bytes: &[u8]) -> impl FnOnce() + use<> {
+    let mut places = Vec::new();
+    for file in std::fs::read_dir(path.join("log")).unwrap().map(|file| file.unwrap().path()) {
+        if file.extension().is_some_and(|it| it == "seg") {
+            let content = std::fs::read(&file).unwrap();
+            let offsets = memchr::memmem::find_iter(&content, bytes);
+            places.extend(offsets.map(|offset| (file.clone(), offset as u64)));
+        }
+    }
+    assert!(!places.is_empty(), "no segment holds these bytes");
+    let write = move |byte: u8| {
+        for (file, offset) in &places {
+            let file = std::fs::File::options().write(true).open(file).unwrap();
+            file.write_all_at(&[byte], *offset).unwrap();
+        }
+    };
+    let first = bytes[0];
+    write(first ^ 1);
+    move || write(first)
 }

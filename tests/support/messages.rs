@@ -35,13 +35,9 @@ impl HttpResponse {
 }
 
 /// One HTTP connection.
-pub struct Http(BufReader<TcpStream>);
+pub struct Http<S = TcpStream>(BufReader<S>);
 
 impl Http {
-    pub fn new(stream: TcpStream) -> Self {
-        Self(BufReader::new(stream))
-    }
-
     /// A well-formed POST. Each of the further header `lines` ends in CRLF.
     pub fn request(lines: &str, body: &[u8]) -> Vec<u8> {
         let head = format!(
@@ -50,6 +46,12 @@ impl Http {
             body.len()
         );
         [head.as_bytes(), body].concat()
+    }
+}
+
+impl<S: Read + Write> Http<S> {
+    pub fn new(stream: S) -> Self {
+        Self(BufReader::new(stream))
     }
 
     #[track_caller]
@@ -102,7 +104,7 @@ impl Http {
     /// Posts one packet, without asking to keep the connection.
     #[track_caller]
     pub fn exchange(&mut self, packet: &[u8]) -> Reply {
-        self.send(&Self::request("", packet));
+        self.send(&Http::request("", packet));
         self.receive().reply()
     }
 

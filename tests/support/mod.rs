@@ -3,10 +3,14 @@
 #![allow(dead_code, unused_imports)]
 
 mod admin;
+mod bucket;
 mod chores;
+mod chromium;
 mod datagrams;
 mod feed;
 mod messages;
+pub mod monitor;
+mod network;
 mod proxy;
 mod relay;
 mod reply;
@@ -23,10 +27,14 @@ use hppr::packet::{Packet, PlexBuilder, Tai};
 use hppr::sign::SecretKey;
 
 pub use admin::{account_part, acl, config_input, list_of, member, sealed_lines};
-pub use chores::{chore, chore_command, outcome_of, segment_bytes, segments, try_chore};
+pub use bucket::{BucketRequest, MockBucket};
+pub use chores::{chore, chore_command, damage, outcome_of, segment_bytes, segments, try_chore};
+pub use chromium::Visit;
 pub use datagrams::{DatagramRelay, Way};
 pub use feed::Feed;
 pub use messages::{Http, HttpResponse, Udp, message};
+pub use monitor::metric;
+pub use network::{Host, Network};
 pub use proxy::Proxy;
 pub use relay::{item, lines, rows_after};
 pub use reply::Reply;

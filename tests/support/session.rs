@@ -6,7 +6,7 @@ use std::path::Path;
 
 use hppr::packet::{Framer, Packet};
 use hppr::sign::SecretKey;
-use hppr::wire::{Command, Envelope, HELLO_REQUEST, Hello};
+use hppr::wire::{Command, Envelope, HELLO_REQUEST, Hello, IfTip};
 
 use super::{PATIENCE, Reply, hashes};
 
@@ -74,12 +74,27 @@ impl<S: Read + Write> Session<S> {
 
     /// The bytes of a request for this session.
     pub fn request(&self, command: Command, argument: impl AsRef<[u8]>) -> Vec<u8> {
+        let (envelope, key) = self.envelope();
+        envelope.request(command, argument.as_ref(), key).unwrap()
+    }
+
+    /// As [`Self::request`], with an `If-Tip` header.
+    pub fn request_if(
+        &self,
+        command: Command,
+        argument: impl AsRef<[u8]>,
+        if_tip: IfTip,
+    ) -> Vec<u8> {
+        let (envelope, key) = self.envelope();
+        envelope.request_if(command, argument.as_ref(), if_tip, key).unwrap()
+    }
+
+    fn envelope(&self) -> (Envelope<'_>, &SecretKey) {
         let (repo, session) = (self.hello().repo_name(), self.hello().session_id().unwrap());
-        let (envelope, key) = match &self.identity {
+        match &self.identity {
             Identity::Ring1(name, key) => (Envelope::Ring1 { repo, name, session }, key),
             Identity::Ring2(group, key) => (Envelope::Ring2 { repo, group, session }, key),
-        };
-        envelope.request(command, argument.as_ref(), key).unwrap()
+        }
     }
 
     #[track_caller]

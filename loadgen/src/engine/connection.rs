@@ -12,10 +12,10 @@ use mio::{Interest, Registry, Token};
 use socket2::Socket;
 
 use super::endpoint::Endpoint;
-use super::framing::{Answer, Inbox};
+use super::framing::{Answer, ReceiveBuffer};
 use super::script::Script;
 use super::tally::Tally;
-use super::{Load, Plan, Schedule, ports};
+use super::{Load, Plan, Schedule, Signatures, ports};
 
 /// Without this, a server that has gone would cost a time-out for every request.
 const MAX_SILENT_SOCKETS: u32 = 10;
@@ -47,7 +47,7 @@ pub struct Connection<'a, E> {
     index: usize,
     socket: Socket,
     script: Script<E>,
-    inbox: Inbox,
+    input: ReceiveBuffer,
     /// How many requests have been started.
     started: usize,
     written_bytes: usize,
@@ -71,7 +71,7 @@ impl<'a, E> Connection<'a, E> {
             index,
             socket,
             script,
-            inbox: Inbox::new(endpoint.flow()),
+            input: ReceiveBuffer::new(endpoint.flow()),
             started: 0,
             written_bytes: 0,
             in_flight: VecDeque::new(),
@@ -145,7 +145,7 @@ impl<'a, E> Connection<'a, E> {
     ) -> Result<(), Interruption> {
         let is_stream = self.endpoint.flow() != Flow::Udp;
         loop {
-            let room = self.inbox.room();
+            let room = self.input.room();
             let room_len = room.len();
             let count = match self.socket.read(room) {
                 Ok(0) if is_stream => {
@@ -156,10 +156,10 @@ impl<'a, E> Connection<'a, E> {
                 Err(error) if error.kind() == ErrorKind::Interrupted => continue,
                 Err(error) => return Err(error.into()),
             };
-            self.inbox.filled(count);
+            self.input.filled(count);
             tally.received_bytes += count as u64;
             let errors = tally.errors;
-            self.judge_answers(load, tally)?;
+            self.check_answers(load, tally)?;
             // A short read has emptied a stream, and a fitting datagram was the only one due.
             // That saves asking again.
             let is_empty =
@@ -170,25 +170,32 @@ impl<'a, E> Connection<'a, E> {
         }
     }
 
-    fn judge_answers(
+    fn check_answers(
         &mut self,
         load: &impl Load<Expected = E>,
         tally: &mut Tally,
     ) -> Result<(), Interruption> {
         let now = Instant::now();
         tally.tick(now);
-        while let Some(answer) = self.inbox.next_answer().transpose() {
+        while let Some(answer) = self.input.next_answer().transpose() {
             let expected = self.script.expected(self.started - self.in_flight.len());
             let Some(Started { due_at, .. }) = self.in_flight.pop_front() else {
                 return Err(anyhow!("an answer came that nothing had asked for").into());
             };
             self.silent_sockets = 0;
-            let Answer { shed, body, bad_status, is_last } =
+            let Answer { discarded, body, bad_status, is_last } =
                 answer.inspect_err(|error| tally.error(error))?;
-            match (bad_status, Response::parse(body)) {
+            let is_plain = self.plan.signatures == Signatures::None;
+            let response =
+                if is_plain { Ok(Response::Packet(body)) } else { Response::parse(body) };
+            let is_put_done =
+                |status: &u16| matches!(status, 201 | 204) && load.exact_answer(expected).is_none();
+            match (bad_status.filter(|status| !(is_plain && is_put_done(status))), response) {
                 (Some(status), _) => tally.error(format_args!("HTTP status {status}")),
-                _ if shed > 0 => match load.exact_answer(expected) {
-                    Some(exact) if exact.get(shed..) == Some(body) => tally.success(now - due_at),
+                _ if discarded > 0 => match load.exact_answer(expected) {
+                    Some(exact) if exact.get(discarded..) == Some(body) => {
+                        tally.success(now - due_at)
+                    }
                     _ => tally.error("a large answer has wrong bytes"),
                 },
                 (None, Err(error)) => tally.error(error),
@@ -205,7 +212,9 @@ impl<'a, E> Connection<'a, E> {
         }
         if !self.in_flight.is_empty() {
             let expected = self.script.expected(self.started - self.in_flight.len());
-            load.exact_answer(expected).into_iter().for_each(|exact| self.inbox.shed(exact));
+            load.exact_answer(expected)
+                .into_iter()
+                .for_each(|exact| self.input.discard_verified(exact));
         }
         Ok(())
     }
@@ -219,7 +228,7 @@ impl<'a, E> Connection<'a, E> {
         }
         let lost = self.in_flight.drain(..).len();
         self.written_bytes = self.script.offset_of(self.started);
-        self.inbox.clear();
+        self.input.clear();
         self.silent_sockets += 1;
         match cause {
             Interruption::Closing => tally.losses(lost, "the server does not keep HTTP alive"),

@@ -10,7 +10,7 @@ use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
 use socket2::Socket;
 
-use super::{Measured, Plan, Tally, deal, in_threads, measure};
+use super::{Measured, Plan, Tally, in_threads, measure, split_evenly};
 
 const READ_BYTES: usize = 256 << 10;
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
@@ -18,7 +18,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(20);
 /// What one connection expects to hear.
 pub trait Listener: Send {
     /// Judges what it can of `bytes`, and says how many of them it has used.
-    fn hear(
+    fn on_input(
         &mut self,
         bytes: &[u8],
         clock: &Clock,
@@ -27,10 +27,10 @@ pub trait Listener: Send {
     ) -> Result<usize>;
 
     /// How many deliveries it has had.
-    fn heard(&self) -> usize;
+    fn received(&self) -> usize;
 
     /// Called once if its connection ends, after which it hears no more.
-    fn leave(&mut self) {}
+    fn on_close(&mut self) {}
 }
 
 /// When each item was published.
@@ -77,7 +77,7 @@ impl std::fmt::Display for Closed {
 
 impl std::error::Error for Closed {}
 
-struct Seat<L> {
+struct Subscription<L> {
     socket: Socket,
     unused: Vec<u8>,
     listener: L,
@@ -90,13 +90,13 @@ pub fn run<L: Listener>(
     listeners: Vec<(Socket, L)>,
     publish: impl FnOnce(&Clock) -> Result<()> + Send,
 ) -> Result<Measured> {
-    let seats = listeners.into_iter().map(|(socket, listener)| Seat {
+    let subscriptions = listeners.into_iter().map(|(socket, listener)| Subscription {
         socket,
         unused: Vec::new(),
         listener,
         is_open: true,
     });
-    let shares = deal(seats, plan.threads);
+    let shares = split_evenly(subscriptions, plan.threads);
     let clock = Clock::new(plan.requests);
     let measured = measure(plan, plan.connections, |start| {
         std::thread::scope(|scope| {
@@ -105,14 +105,14 @@ pub fn run<L: Listener>(
                 clock.is_over.store(true, SeqCst);
                 published
             });
-            let heard = in_threads(shares, |mut seats| {
-                Ok((listen(plan, &mut seats, &clock, start)?, seats))
+            let received = in_threads(shares, |mut subscriptions| {
+                Ok((listen(plan, &mut subscriptions, &clock, start)?, subscriptions))
             });
             publisher
                 .join()
                 .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
                 .context("publishing failed")?;
-            heard
+            received
         })
     });
     measured?.merge(|(tally, _)| tally)
@@ -120,15 +120,15 @@ pub fn run<L: Listener>(
 
 fn listen<L: Listener>(
     plan: &Plan,
-    seats: &mut [Seat<L>],
+    subscriptions: &mut [Subscription<L>],
     clock: &Clock,
     start: Instant,
 ) -> Result<Tally> {
-    let (mut poll, mut events) = (Poll::new()?, Events::with_capacity(seats.len()));
-    for (index, seat) in seats.iter().enumerate() {
-        seat.socket.set_nonblocking(true)?;
+    let (mut poll, mut events) = (Poll::new()?, Events::with_capacity(subscriptions.len()));
+    for (index, subscription) in subscriptions.iter().enumerate() {
+        subscription.socket.set_nonblocking(true)?;
         poll.registry().register(
-            &mut SourceFd(&seat.socket.as_raw_fd()),
+            &mut SourceFd(&subscription.socket.as_raw_fd()),
             Token(index),
             Interest::READABLE,
         )?;
@@ -142,38 +142,43 @@ fn listen<L: Listener>(
             result => result.context("cannot wait for the sockets")?,
         }
         for event in &events {
-            let seat = &mut seats[event.token().0];
-            if seat.is_open
+            let subscription = &mut subscriptions[event.token().0];
+            if subscription.is_open
                 && let Err(error) =
-                    seat.read(&mut buffer, event.is_read_closed(), clock, &mut tally)
+                    subscription.read(&mut buffer, event.is_read_closed(), clock, &mut tally)
             {
-                seat.is_open = false;
-                if seat.listener.heard() < due() || !error.is::<Closed>() {
+                subscription.is_open = false;
+                if subscription.listener.received() < due() || !error.is::<Closed>() {
                     tally.broken_connection(error);
                 }
-                seat.listener.leave();
+                subscription.listener.on_close();
             }
         }
         if !events.is_empty() {
             last_heard = Instant::now();
         }
-        let is_done = |seat: &Seat<L>| !seat.is_open || seat.listener.heard() >= due();
+        let is_done = |subscription: &Subscription<L>| {
+            !subscription.is_open || subscription.listener.received() >= due()
+        };
         if !clock.is_over.load(SeqCst) {
             // A pause between two items is no silence of the server's.
             last_heard = Instant::now();
-        } else if seats.iter().all(is_done) || last_heard.elapsed() > plan.timeout {
+        } else if subscriptions.iter().all(is_done) || last_heard.elapsed() > plan.timeout {
             break;
         }
     }
-    tally.sent = (due() * seats.len()) as u64;
+    tally.sent = (due() * subscriptions.len()) as u64;
     tally.losses(
-        seats.iter().map(|seat| due().saturating_sub(seat.listener.heard())).sum(),
+        subscriptions
+            .iter()
+            .map(|subscription| due().saturating_sub(subscription.listener.received()))
+            .sum(),
         "a listener missed what was published",
     );
     Ok(tally)
 }
 
-impl<L: Listener> Seat<L> {
+impl<L: Listener> Subscription<L> {
     /// `is_closed` says that the stream's end has arrived.
     fn read(
         &mut self,
@@ -193,11 +198,11 @@ impl<L: Listener> Seat<L> {
             let now = Instant::now();
             tally.tick(now);
             if self.unused.is_empty() {
-                let used = self.listener.hear(&buffer[..count], clock, now, tally)?;
+                let used = self.listener.on_input(&buffer[..count], clock, now, tally)?;
                 self.unused.extend_from_slice(&buffer[used..count]);
             } else {
                 self.unused.extend_from_slice(&buffer[..count]);
-                let used = self.listener.hear(&self.unused, clock, now, tally)?;
+                let used = self.listener.on_input(&self.unused, clock, now, tally)?;
                 self.unused.drain(..used);
             }
             anyhow::ensure!(

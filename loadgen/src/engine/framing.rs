@@ -7,7 +7,7 @@ use hppr::wire::{Flow, HTTP_CONTENT_TYPE, HTTP_PATH};
 /// Larger than any datagram.
 const FIRST_BUFFER_BYTES: usize = 64 << 10;
 /// Large enough for few reads, and small enough to stay in the cache.
-const SHEDDING_BUFFER_BYTES: usize = 256 << 10;
+const STREAMING_BUFFER_BYTES: usize = 256 << 10;
 const MAX_HTTP_HEAD_BYTES: usize = 16 << 10;
 const MAX_HTTP_BODY_BYTES: usize = 35 << 20;
 
@@ -20,8 +20,8 @@ pub fn http_head(host: &str, len: usize) -> String {
 }
 
 pub struct Answer<'a> {
-    /// How many bytes before `body` were right, and have been dropped by [`Inbox::shed`].
-    pub shed: usize,
+    /// How many bytes before `body` were right, and have been dropped by [`ReceiveBuffer::discard_verified`].
+    pub discarded: usize,
     pub body: &'a [u8],
     /// An HTTP status other than 200, which means that the body is no packet.
     pub bad_status: Option<u16>,
@@ -32,7 +32,7 @@ pub struct Answer<'a> {
 /// An answer whose head has been read.
 #[derive(Clone, Copy, Default)]
 struct Extent {
-    shed: usize,
+    discarded: usize,
     body_start: usize,
     end: usize,
     bad_status: Option<u16>,
@@ -40,7 +40,7 @@ struct Extent {
 }
 
 /// A receive buffer. It grows to hold one answer, whose length has a limit.
-pub struct Inbox {
+pub struct ReceiveBuffer {
     flow: Flow,
     buffer: Vec<u8>,
     start: usize,
@@ -49,7 +49,7 @@ pub struct Inbox {
     extent: Option<Extent>,
 }
 
-impl Inbox {
+impl ReceiveBuffer {
     pub fn new(flow: Flow) -> Self {
         let buffer = vec![0; FIRST_BUFFER_BYTES];
         Self { flow, buffer, start: 0, end: 0, framer: Framer::default(), extent: None }
@@ -80,16 +80,16 @@ impl Inbox {
     }
 
     /// Drops what has come of a large answer, if it goes on as `exact` does.
-    pub fn shed(&mut self, exact: &[u8]) {
+    pub fn discard_verified(&mut self, exact: &[u8]) {
         let Some(extent) = &mut self.extent else { return };
         let body = &self.buffer[self.start + extent.body_start..self.end];
-        let is_due = exact.len() > SHEDDING_BUFFER_BYTES
-            && exact.len() == extent.shed + extent.end - extent.body_start;
-        if is_due && exact[extent.shed..].starts_with(body) {
-            extent.shed += body.len();
-            (extent.body_start, extent.end) = (0, exact.len() - extent.shed);
+        let is_due = exact.len() > STREAMING_BUFFER_BYTES
+            && exact.len() == extent.discarded + extent.end - extent.body_start;
+        if is_due && exact[extent.discarded..].starts_with(body) {
+            extent.discarded += body.len();
+            (extent.body_start, extent.end) = (0, exact.len() - extent.discarded);
             (self.start, self.end) = (0, 0);
-            self.buffer.resize(SHEDDING_BUFFER_BYTES, 0);
+            self.buffer.resize(STREAMING_BUFFER_BYTES, 0);
         }
     }
 
@@ -104,9 +104,9 @@ impl Inbox {
             };
         }
         let whole = self.extent.take_if(|extent| extent.end <= bytes.len());
-        Ok(whole.map(|Extent { shed, body_start, end, bad_status, is_last }| {
+        Ok(whole.map(|Extent { discarded, body_start, end, bad_status, is_last }| {
             self.start += end;
-            Answer { shed, body: &bytes[body_start..end], bad_status, is_last }
+            Answer { discarded, body: &bytes[body_start..end], bad_status, is_last }
         }))
     }
 }
@@ -124,10 +124,11 @@ fn http_extent(bytes: &[u8]) -> Result<Option<Extent>> {
     };
     let len = value("Content-Length")
         .and_then(|digits| digits.parse::<usize>().ok())
+        .or((response.code == Some(204)).then_some(0))
         .filter(|&len| len <= MAX_HTTP_BODY_BYTES)
         .context("the HTTP answer has no Content-Length that a packet could have")?;
     Ok(Some(Extent {
-        shed: 0,
+        discarded: 0,
         body_start,
         end: body_start + len,
         bad_status: response.code.filter(|&code| code != 200),
@@ -147,13 +148,13 @@ mod tests {
 
     /// The answers, when `stream` arrives `step` at a time.
     fn cut(flow: Flow, mut stream: &[u8], step: usize) -> Result<Vec<Seen>> {
-        let (mut inbox, mut answers) = (Inbox::new(flow), Vec::new());
+        let (mut input, mut answers) = (ReceiveBuffer::new(flow), Vec::new());
         while !stream.is_empty() {
-            let room = inbox.room();
+            let room = input.room();
             let count = step.min(room.len());
             let count = std::io::Read::read(&mut stream, &mut room[..count])?;
-            inbox.filled(count);
-            while let Some(answer) = inbox.next_answer()? {
+            input.filled(count);
+            while let Some(answer) = input.next_answer()? {
                 answers.push((answer.body.to_vec(), answer.bad_status, answer.is_last));
             }
         }
@@ -178,14 +179,15 @@ mod tests {
         let http = format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n", right.len());
         for (flow, head) in [(Flow::Session, &b""[..]), (Flow::Http, http.as_bytes())] {
             let stream = [head, &right, head, &wrong, head, &right].concat();
-            let (mut stream, mut inbox, mut seen) = (&stream[..], Inbox::new(flow), Vec::new());
+            let (mut stream, mut input, mut seen) =
+                (&stream[..], ReceiveBuffer::new(flow), Vec::new());
             while !stream.is_empty() {
-                let count = std::io::Read::read(&mut stream, inbox.room()).unwrap();
-                inbox.filled(count);
-                while let Some(Answer { shed, body, .. }) = inbox.next_answer().unwrap() {
-                    seen.push((shed > 500_000, right[shed..] == *body));
+                let count = std::io::Read::read(&mut stream, input.room()).unwrap();
+                input.filled(count);
+                while let Some(Answer { discarded, body, .. }) = input.next_answer().unwrap() {
+                    seen.push((discarded > 500_000, right[discarded..] == *body));
                 }
-                inbox.shed(&right);
+                input.discard_verified(&right);
             }
             assert_eq!(seen, [(true, true), (false, false), (true, true)]);
         }

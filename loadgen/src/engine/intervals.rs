@@ -42,7 +42,7 @@ impl Intervals {
         self.open.reset();
     }
 
-    pub fn absorb(&mut self, mut other: Self) {
+    pub fn merge(&mut self, mut other: Self) {
         other.close();
         self.closed.append(&mut other.closed);
     }
@@ -77,7 +77,7 @@ fn threads_add_up_and_a_silent_second_is_empty() {
     second.record(20);
     second.move_to(Duration::from_millis(2100));
     second.record(30);
-    first.absorb(second);
+    first.merge(second);
     let mut seen = Vec::new();
     let note = |start: Duration, length: Duration, nanos: &Histogram<u64>| {
         seen.push((start.as_secs(), length.as_millis(), nanos.len(), nanos.max()));

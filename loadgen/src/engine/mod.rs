@@ -22,7 +22,7 @@ use crate::login::Login;
 use crate::progress::Phase;
 use connection::Connection;
 pub use endpoint::{Endpoint, Session};
-pub use framing::{Inbox, http_head};
+pub use framing::{ReceiveBuffer, http_head};
 use intervals::Intervals;
 pub use schedule::Schedule;
 use script::Signing;
@@ -64,6 +64,9 @@ pub enum Signatures {
     Fresh,
     /// Each connection goes through its requests again and again.
     Replayed,
+    /// Plain HTTP: an argument is a whole request, and a body counts as a packet. With a duration,
+    /// they are sent again and again.
+    None,
 }
 
 /// How to run a load. Always 0 < `threads` ≤ `connections` ≤ `requests`.
@@ -91,6 +94,9 @@ pub struct Plan {
 impl Plan {
     /// How many keys really sign.
     pub fn signer_count(&self) -> usize {
+        if self.signatures == Signatures::None {
+            return 0;
+        }
         if let Login::Members { keys, .. } = &self.login {
             return keys.len().min(self.connections);
         }
@@ -143,7 +149,8 @@ pub fn run<L: Load>(plan: &Plan, load: &L) -> Result<Measured> {
     plan.server_pid.map(cpu::time_of).transpose()?;
     let endpoint = Endpoint::resolve(&plan.via, plan.timeout)?;
     let connections = prepare(plan, &endpoint, load)?;
-    let workers = deal(connections, plan.threads).into_iter().map(|own| Worker::new(plan, own));
+    let workers =
+        split_evenly(connections, plan.threads).into_iter().map(|own| Worker::new(plan, own));
     let workers = workers.collect::<Result<_>>()?;
     measure(plan, 1, |start| {
         in_threads(workers, |mut worker| worker.run(load, start).map(|()| worker))
@@ -195,7 +202,7 @@ fn prepare<'a, L: Load>(
     let signing = Signing::new(plan, sessions[0].as_ref().map(|session| &session.hello))?;
 
     let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
-    let shares = deal(sessions.into_iter().enumerate(), cores.min(plan.connections));
+    let shares = split_evenly(sessions.into_iter().enumerate(), cores.min(plan.connections));
     let signed = in_threads(shares, |share| {
         let sign = |(index, session): (usize, Option<Session>)| {
             let (socket, hello) = session.map(|session| (session.socket, session.hello)).unzip();
@@ -214,7 +221,7 @@ fn prepare<'a, L: Load>(
 }
 
 /// Splits items evenly into `count` shares.
-fn deal<T>(items: impl IntoIterator<Item = T>, count: usize) -> Vec<Vec<T>> {
+fn split_evenly<T>(items: impl IntoIterator<Item = T>, count: usize) -> Vec<Vec<T>> {
     let mut shares: Vec<_> = std::iter::repeat_with(Vec::new).take(count).collect();
     for (index, item) in items.into_iter().enumerate() {
         shares[index % count].push(item);

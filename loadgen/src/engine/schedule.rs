@@ -23,7 +23,10 @@ impl Schedule {
 
     /// The most requests that a run sends. At a fixed rate, it owes them all.
     pub fn count(plan: &Plan) -> usize {
-        let signed = if plan.signatures == Signatures::Fresh { plan.requests } else { usize::MAX };
+        let signed = match (plan.signatures, plan.duration) {
+            (Signatures::Fresh, _) | (Signatures::None, None) => plan.requests,
+            _ => usize::MAX,
+        };
         match plan.rate.zip(plan.duration) {
             Some((rate, time)) => signed.min((rate * time.as_secs_f64()).round().max(1.0) as usize),
             None => signed,

@@ -7,7 +7,7 @@ use hppr::sign::SecretKey;
 use hppr::wire::{Envelope, Flow, Hello};
 
 use super::framing::http_head;
-use super::{Load, Plan};
+use super::{Load, Plan, Signatures};
 use crate::login::Login;
 use crate::progress::Phase;
 
@@ -97,9 +97,17 @@ impl<'a> Signing<'a> {
                 plan.via,
                 request.command
             );
-            let key = &self.keys[if hello.is_some() { index } else { number } % self.keys.len()];
-            let packet = envelope.request(request.command, &request.argument, key)?;
-            let head = host.as_ref().map(|host| http_head(host, packet.len())).unwrap_or_default();
+            let (head, packet) = if plan.signatures == Signatures::None {
+                (String::new(), request.argument)
+            } else {
+                let key =
+                    &self.keys[if hello.is_some() { index } else { number } % self.keys.len()];
+                let packet = envelope.request(request.command, &request.argument, key)?;
+                (
+                    host.as_ref().map(|host| http_head(host, packet.len())).unwrap_or_default(),
+                    packet,
+                )
+            };
             self.reserve(head.len() + packet.len() + size_of::<(usize, L::Expected)>())?;
             script.bytes.extend_from_slice(head.as_bytes());
             script.bytes.extend_from_slice(&packet);

@@ -136,7 +136,7 @@ impl Tally {
         self.latency_ns.add(other.latency_ns).context("cannot merge latencies")?;
         self.apart_latency_ns.add(other.apart_latency_ns).context("cannot merge latencies")?;
         if let Some(theirs) = other.intervals {
-            self.intervals.get_or_insert_with(Intervals::new).absorb(theirs);
+            self.intervals.get_or_insert_with(Intervals::new).merge(theirs);
         }
         self.errors += other.errors;
         self.lost += other.lost;

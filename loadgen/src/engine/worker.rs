@@ -14,7 +14,7 @@ use super::{Load, Plan, Schedule};
 /// How often to look for overdue requests.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(20);
 /// So that answers are still read while the generator is behind.
-const MAX_TURNS_AT_ONCE: usize = 256;
+const MAX_SENDS_AT_ONCE: usize = 256;
 
 pub struct Worker<'a, E> {
     plan: &'a Plan,
@@ -27,7 +27,7 @@ pub struct Worker<'a, E> {
     /// Each connection's first request number, in rising order.
     first_numbers: Vec<usize>,
     /// How many of this worker's requests have fallen due.
-    turns: usize,
+    due_count: usize,
     schedule: Schedule,
     tally: Tally,
 }
@@ -45,7 +45,7 @@ impl<'a, E> Worker<'a, E> {
             finished: Vec::with_capacity(connections.len()),
             first_numbers: connections.iter().map(Connection::index).collect(),
             connections: connections.into_iter().map(Some).collect(),
-            turns: 0,
+            due_count: 0,
             schedule: Schedule::new(plan, Instant::now()),
             tally: Tally::default(),
         })
@@ -75,7 +75,7 @@ impl<'a, E> Worker<'a, E> {
                     result = connection.receive(load, event.is_read_closed(), &mut self.tally);
                 }
                 let result = result.and_then(|()| connection.send(&self.schedule, &mut self.tally));
-                self.conclude(index, result);
+                self.handle_result(index, result);
             }
             self.send_due();
             if now >= sweep_at {
@@ -92,8 +92,8 @@ impl<'a, E> Worker<'a, E> {
 
     fn next_due_at(&self) -> Option<Instant> {
         let count = self.first_numbers.len();
-        let round = self.turns / count * self.plan.connections;
-        self.schedule.due_at(round + self.first_numbers[self.turns % count])
+        let round = self.due_count / count * self.plan.connections;
+        self.schedule.due_at(round + self.first_numbers[self.due_count % count])
     }
 
     /// Waits for the sockets, until the next request or sweep is due.
@@ -113,15 +113,15 @@ impl<'a, E> Worker<'a, E> {
     /// Wakes connections whose turn has come. One that is full catches up as its answers come.
     fn send_due(&mut self) {
         let now = Instant::now();
-        for _ in 0..self.connections.len().min(MAX_TURNS_AT_ONCE) {
+        for _ in 0..self.connections.len().min(MAX_SENDS_AT_ONCE) {
             if self.next_due_at().is_none_or(|due_at| due_at > now) {
                 return;
             }
-            let index = self.turns % self.connections.len();
-            self.turns += 1;
+            let index = self.due_count % self.connections.len();
+            self.due_count += 1;
             if let Some(connection) = &mut self.connections[index] {
                 let result = connection.send(&self.schedule, &mut self.tally);
-                self.conclude(index, result);
+                self.handle_result(index, result);
             }
         }
     }
@@ -130,13 +130,13 @@ impl<'a, E> Worker<'a, E> {
         for index in 0..self.connections.len() {
             if self.connections[index].as_ref().is_some_and(|open| open.is_overdue(now)) {
                 let cause = anyhow!("no answer within {:?}", self.plan.timeout);
-                self.conclude(index, Err(cause.into()));
+                self.handle_result(index, Err(cause.into()));
             }
         }
     }
 
     /// Lets a connection go on, recover or end, after a step that gave `result`.
-    fn conclude(&mut self, index: usize, result: Result<(), Interruption>) {
+    fn handle_result(&mut self, index: usize, result: Result<(), Interruption>) {
         let slot = &mut self.connections[index];
         let Some(connection) = slot else { return };
         let result = result.or_else(|cause| {

@@ -32,6 +32,9 @@ pub struct Arguments {
     /// The pause between two questions to the edge, which the lag includes
     #[arg(long, default_value = "200", value_name = "MICROSECONDS")]
     poll: u32,
+    /// Write new versions of one key, so that a cache edge has the one before
+    #[arg(long)]
+    overwrite: bool,
 }
 
 /// A packet, with the signed requests that store it and ask for it.
@@ -62,9 +65,10 @@ pub fn run(options: &Options, arguments: &Arguments) -> Result<Report> {
     let folder = format!("edge/{:016x}", fastrand::u64(..));
     let objects = Objects::new(&options.prefix, &folder, options.size)?;
     let mut origin = Endpoint::resolve(via, plan.timeout)?.open_session()?;
-    let (key, reader) = (plan.login.key(&origin.hello)?, SecretKey::generate());
+    let (key, reader) = (plan.login.key(&origin.hello)?, SecretKey::anonymous().clone());
     let probe = |number| {
-        let (packet, name) = (objects.new_version(number, 0)?, objects.coordinate(number)?);
+        let index = if arguments.overwrite { 0 } else { number };
+        let (packet, name) = (objects.new_version(index, number)?, objects.coordinate(index)?);
         Ok(Probe {
             store: origin.request(&plan.login, &key, Command::Store, packet.bytes())?,
             get: Envelope::Message.request(Command::Get, name.as_str().as_bytes(), &reader)?,
@@ -128,13 +132,22 @@ struct Edge {
     pause: Duration,
     timeout: Duration,
     buffer: Vec<u8>,
+    /// The packet that was last waited for, which the edge may go on giving for a while.
+    previous: Option<Packet>,
 }
 
 impl Edge {
     fn connect(arguments: &Arguments, timeout: Duration) -> Result<Self> {
         let endpoint = Endpoint::resolve(&arguments.edge, timeout)?;
         let (socket, pause) = (open(&endpoint)?, Duration::from_micros(arguments.poll.into()));
-        Ok(Self { endpoint, socket, pause, timeout, buffer: vec![0; DATAGRAM_BYTES] })
+        Ok(Self {
+            endpoint,
+            socket,
+            pause,
+            timeout,
+            buffer: vec![0; DATAGRAM_BYTES],
+            previous: None,
+        })
     }
 
     /// Gives the time of the first right answer.
@@ -154,7 +167,17 @@ impl Edge {
                 result => &self.buffer[..result?],
             };
             if answer == probe.packet.bytes() {
+                self.previous = Some(probe.packet.clone());
                 return Ok(Instant::now());
+            }
+            let is_outdated = |previous: &Packet| {
+                let [its, ours] =
+                    [previous, &probe.packet].map(|it| it.head().plex.map(|plex| plex.key));
+                answer == previous.bytes() && its == ours
+            };
+            if self.previous.as_ref().is_some_and(is_outdated) {
+                thread::sleep(self.pause);
+                continue;
             }
             match Response::parse(answer)? {
                 Response::Refused(refusal) => match refusal.kind {

@@ -35,6 +35,7 @@ pub struct Arguments {
     #[arg(long, default_value = "0", value_name = "N")]
     first: usize,
     /// Which objects are read: uniform, or zipf[:S] with the exponent S [default for S: 0.99]
+    #[allow(rustdoc::broken_intra_doc_links, reason = "it is help text")]
     #[arg(long, default_value = "uniform", value_name = "LAW")]
     keys: Keys,
 }

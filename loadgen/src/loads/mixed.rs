@@ -22,6 +22,7 @@ pub struct Arguments {
     #[arg(long)]
     no_seed: bool,
     /// Which objects are read: uniform, or zipf[:S] with the exponent S [default for S: 0.99]
+    #[allow(rustdoc::broken_intra_doc_links, reason = "it is help text")]
     #[arg(long, default_value = "uniform", value_name = "LAW")]
     keys: Keys,
     #[command(flatten)]

@@ -9,6 +9,7 @@ pub mod seed;
 mod store;
 mod stream;
 mod watch;
+mod web;
 mod writers;
 
 use anyhow::{Result, bail};
@@ -21,7 +22,7 @@ pub enum Choice {
     /// Seed objects, then GET them at random over tcp, unix, http or udp
     Get(get::Arguments),
     /// STORE a new Plex with each request
-    Store(writers::Writers),
+    Store(store::Arguments),
     /// GET seeded objects and STORE new ones, on the same sessions
     Mixed(mixed::Arguments),
     /// STORE Plexes on one connection, and WATCH for them on all the others
@@ -32,6 +33,8 @@ pub enum Choice {
     Stream(stream::Arguments),
     /// STORE on an origin, and time how long its edge takes to answer over UDP
     Edge(edge::Arguments),
+    /// GET or PUT over plain HTTP, on a site, the gateway or any web server
+    Web(web::Arguments),
 }
 
 impl Default for Choice {
@@ -48,15 +51,16 @@ impl Choice {
     pub fn run(&self, options: &Options) -> Result<Report> {
         match self {
             Self::Get(arguments) => get::run(options, arguments),
-            Self::Store(writers) => store::run(options, writers),
+            Self::Store(arguments) => store::run(options, arguments),
             Self::Mixed(arguments) => mixed::run(options, arguments),
             Self::Exchange(_) | Self::Stream(_) | Self::Edge(_) if options.rate.is_some() => {
-                bail!("--rate is for get, store, mixed and watch")
+                bail!("--rate is for get, store, mixed and watch, and for web")
             }
             Self::Watch(arguments) => watch::run(options, arguments),
             Self::Exchange(arguments) => exchange::run(options, arguments),
             Self::Stream(arguments) => stream::run(options, arguments),
             Self::Edge(arguments) => edge::run(options, arguments),
+            Self::Web(arguments) => web::run(options, arguments),
         }
     }
 }

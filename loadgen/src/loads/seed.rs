@@ -26,6 +26,9 @@ pub struct Arguments {
     /// The number of the first object
     #[arg(long, default_value = "0", value_name = "N")]
     first: usize,
+    /// Give each object a random key of 20 bytes, right under --prefix
+    #[arg(long)]
+    random_keys: bool,
 }
 
 #[derive(Serialize)]
@@ -50,9 +53,10 @@ impl fmt::Display for Seeded {
     }
 }
 
-pub fn run(options: &Options, &Arguments { first }: &Arguments) -> Result<Seeded> {
+pub fn run(options: &Options, &Arguments { first, random_keys }: &Arguments) -> Result<Seeded> {
     let (via, size, start) = (options.via()?, options.size, Instant::now());
-    let objects = Objects::for_reading(&options.prefix, size)?;
+    let objects =
+        Objects::for_reading(&options.prefix, size)?.with_random_keys(&options.prefix, random_keys);
     let new = seed(options, via.clone(), &objects, options.range_from(first)?)
         .context("seeding failed")?;
     Ok(Seeded {

@@ -10,9 +10,19 @@ use crate::objects::Objects;
 use crate::options::Options;
 use crate::report::Report;
 
-pub fn run(options: &Options, writers: &Writers) -> Result<Report> {
+#[derive(Clone, clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    writers: Writers,
+    /// Give each object a random key of 20 bytes, right under --prefix
+    #[arg(long)]
+    random_keys: bool,
+}
+
+pub fn run(options: &Options, Arguments { writers, random_keys }: &Arguments) -> Result<Report> {
     let folder = format!("store/{:016x}", fastrand::u64(..));
-    let objects = Objects::new(&options.prefix, &folder, options.size)?;
+    let objects = Objects::new(&options.prefix, &folder, options.size)?
+        .with_random_keys(&options.prefix, *random_keys);
     let plan = writers.plan(options)?;
     let load = Store(|number| objects.new_version(number % options.objects, number));
     Ok(Report::new("store", options, &plan, engine::run(&plan, &load)?))

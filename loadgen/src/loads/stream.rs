@@ -70,16 +70,17 @@ pub fn run(options: &Options, arguments: &Arguments) -> Result<Report> {
     };
     let segments = (0..count).map(segment).collect::<Result<Vec<_>>>()?;
     drop(line);
-    let greeting = encode(&Objects::new(&options.prefix, &folder, 0)?, count, &author)?;
-    let (mut publisher, subscribers) = connect(options, &plan, objects.folder(), &greeting)?;
+    let first_segment = encode(&Objects::new(&options.prefix, &folder, 0)?, count, &author)?;
+    let (mut publisher, subscribers) = connect(options, &plan, objects.folder(), &first_segment)?;
 
     let (delivered, deliveries) = mpsc::channel();
-    let seat = |session: Session| {
+    let subscription = |session: Session| {
         let delivered = delivered.clone();
-        (session.socket, Subscriber { segments: &segments, heard: 0, offset: 0, delivered })
+        (session.socket, Subscriber { segments: &segments, received: 0, offset: 0, delivered })
     };
-    let (seats, plan, segments) = (subscribers.into_iter().map(seat).collect(), &plan, &segments);
-    let measured = fanout::run(plan, seats, move |clock| {
+    let (subscriptions, plan, segments) =
+        (subscribers.into_iter().map(subscription).collect(), &plan, &segments);
+    let measured = fanout::run(plan, subscriptions, move |clock| {
         let start = Instant::now();
         for (number, segment) in segments.iter().enumerate() {
             // A subscriber that stalls ends the run, and what it missed counts as lost.
@@ -115,12 +116,12 @@ fn expect_ok(publisher: &mut Session) -> Result<()> {
     Ok(())
 }
 
-/// Nothing acknowledges a subscriber, so `greeting` is kept open until each one has its first line.
+/// Nothing acknowledges a subscriber, so `first_segment` is kept open until each one has its first line.
 fn connect(
     options: &Options,
     plan: &Plan,
     folder: &str,
-    greeting: &[u8],
+    first_segment: &[u8],
 ) -> Result<(Session, Vec<Session>)> {
     let (endpoint, writer) = (Endpoint::resolve(&plan.via, plan.timeout)?, options.writer()?);
     let (mut publisher, prefix) = (endpoint.open_session()?, format!("{folder}/").into_bytes());
@@ -133,8 +134,8 @@ fn connect(
         Ok(session)
     };
     let subscribers = (0..plan.connections).map(subscribe).collect::<Result<Vec<_>>>()?;
-    let opening_bytes = memchr::memchr(b'\n', greeting).map_or(0, |end| end + 1);
-    for part in [&greeting[..opening_bytes], &greeting[opening_bytes..]] {
+    let opening_bytes = memchr::memchr(b'\n', first_segment).map_or(0, |end| end + 1);
+    for part in [&first_segment[..opening_bytes], &first_segment[opening_bytes..]] {
         publisher.send(part)?;
         for subscriber in &subscribers {
             subscriber.expect_relayed(part).context("STREAM_SUB failed")?;
@@ -145,7 +146,7 @@ fn connect(
 
 struct Subscriber<'a> {
     segments: &'a [Segment],
-    heard: usize,
+    received: usize,
     /// How much of the next segment has come.
     offset: usize,
     /// Told once for each segment that no subscriber waits for any more.
@@ -161,7 +162,7 @@ impl Subscriber<'_> {
 }
 
 impl Listener for Subscriber<'_> {
-    fn hear(
+    fn on_input(
         &mut self,
         bytes: &[u8],
         clock: &Clock,
@@ -170,26 +171,27 @@ impl Listener for Subscriber<'_> {
     ) -> Result<usize> {
         let mut rest = bytes;
         while !rest.is_empty() {
-            let segment = self.segments.get(self.heard).context("more came than was published")?;
+            let segment =
+                self.segments.get(self.received).context("more came than was published")?;
             let due = &segment.bytes[self.offset..];
             let count = due.len().min(rest.len());
             ensure!(rest[..count] == due[..count], "other bytes came than were published");
             (rest, self.offset) = (&rest[count..], self.offset + count);
             if count == due.len() {
-                tally.success(clock.latency(self.heard, now));
-                (self.heard, self.offset) = (self.heard + 1, 0);
+                tally.success(clock.latency(self.received, now));
+                (self.received, self.offset) = (self.received + 1, 0);
                 self.release(segment);
             }
         }
         Ok(bytes.len())
     }
 
-    fn heard(&self) -> usize {
-        self.heard
+    fn received(&self) -> usize {
+        self.received
     }
 
-    fn leave(&mut self) {
-        self.segments[self.heard..].iter().for_each(|segment| self.release(segment));
+    fn on_close(&mut self) {
+        self.segments[self.received..].iter().for_each(|segment| self.release(segment));
     }
 }
 
@@ -199,18 +201,18 @@ fn every_byte_is_compared_and_the_window_waits_for_the_slowest() {
     let (delivered, deliveries) = mpsc::channel();
     let [mut fast, mut slow] = [delivered.clone(), delivered].map(|delivered| Subscriber {
         segments: &segments,
-        heard: 0,
+        received: 0,
         offset: 0,
         delivered,
     });
     let (clock, now, mut tally) = (Clock::new(2), Instant::now(), Tally::default());
     for part in ["a", "bcd", "e"] {
-        fast.hear(part.as_bytes(), &clock, now, &mut tally).unwrap();
+        fast.on_input(part.as_bytes(), &clock, now, &mut tally).unwrap();
     }
     assert_eq!((tally.latency_ns.len(), deliveries.try_iter().count()), (2, 0));
-    assert!(fast.hear(b"f", &clock, now, &mut tally).is_err());
-    assert!(slow.hear(b"abcdX", &clock, now, &mut tally).is_err());
-    assert_eq!((slow.heard, deliveries.try_iter().count()), (1, 1));
-    slow.leave();
+    assert!(fast.on_input(b"f", &clock, now, &mut tally).is_err());
+    assert!(slow.on_input(b"abcdX", &clock, now, &mut tally).is_err());
+    assert_eq!((slow.received, deliveries.try_iter().count()), (1, 1));
+    slow.on_close();
     assert_eq!(deliveries.try_iter().count(), 1);
 }

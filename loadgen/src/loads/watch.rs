@@ -71,7 +71,7 @@ pub fn run(options: &Options, arguments: &Arguments) -> Result<Report> {
         session.expect_opening("⋯🖧: B\n".as_bytes()).context("WATCH failed")?;
         Ok((
             session.socket,
-            Watcher { expected: &expected, seen: vec![false; plan.requests], heard: 0 },
+            Watcher { expected: &expected, seen: vec![false; plan.requests], received: 0 },
         ))
     };
     let watchers = (0..plan.connections).map(watch).collect::<Result<_>>()?;
@@ -115,14 +115,14 @@ struct Expected {
 struct Watcher<'a> {
     expected: &'a Expected,
     seen: Vec<bool>,
-    heard: usize,
+    received: usize,
 }
 
 impl Watcher<'_> {
     fn number_of(&self, line: &[u8]) -> Option<usize> {
         // Events nearly always come in order, which saves the parsing.
-        if self.expected.lines.get(self.heard).is_some_and(|next| next.as_bytes() == line) {
-            return Some(self.heard);
+        if self.expected.lines.get(self.received).is_some_and(|next| next.as_bytes() == line) {
+            return Some(self.received);
         }
         let digits = line
             .strip_prefix(self.expected.start.as_bytes())?
@@ -134,7 +134,7 @@ impl Watcher<'_> {
 }
 
 impl Listener for Watcher<'_> {
-    fn hear(
+    fn on_input(
         &mut self,
         bytes: &[u8],
         clock: &Clock,
@@ -149,7 +149,7 @@ impl Listener for Watcher<'_> {
                     tally.error("an event came twice")
                 }
                 Some(number) => {
-                    self.heard += 1;
+                    self.received += 1;
                     tally.success(clock.latency(number, now));
                 }
                 None if line.starts_with(MARKER) => {}
@@ -160,8 +160,8 @@ impl Listener for Watcher<'_> {
         Ok(used)
     }
 
-    fn heard(&self) -> usize {
-        self.heard
+    fn received(&self) -> usize {
+        self.received
     }
 }
 
@@ -172,14 +172,14 @@ fn only_the_exact_line_counts_and_only_once() {
         lines: vec!["+ //u/a//w/0/|/x".into(), "+ //u/a//w/1/|/y".into()],
     };
     let (mut watcher, mut tally) =
-        (Watcher { expected: &expected, seen: vec![false; 2], heard: 0 }, Tally::default());
+        (Watcher { expected: &expected, seen: vec![false; 2], received: 0 }, Tally::default());
     let bytes = "+ //u/a//w/1/|/y\n⋯🖧: B\n+ //u/a//w/1/|/y\n+ //u/a//w/0/|/z\n+ //u".as_bytes();
-    let used = watcher.hear(bytes, &Clock::new(2), Instant::now(), &mut tally).unwrap();
+    let used = watcher.on_input(bytes, &Clock::new(2), Instant::now(), &mut tally).unwrap();
     assert_eq!(
-        (bytes.len() - used, watcher.heard, tally.latency_ns.len(), tally.errors),
+        (bytes.len() - used, watcher.received, tally.latency_ns.len(), tally.errors),
         (5, 1, 1, 2)
     );
     assert!(
-        watcher.hear(b"FATAL BUSY slow\n", &Clock::new(2), Instant::now(), &mut tally).is_err()
+        watcher.on_input(b"FATAL BUSY slow\n", &Clock::new(2), Instant::now(), &mut tally).is_err()
     );
 }

@@ -8,7 +8,7 @@ const LEFT: f64 = 72.0;
 const RIGHT: f64 = WIDTH - 28.0;
 const TOP: f64 = 72.0;
 const BOTTOM: f64 = HEIGHT - 56.0;
-const INK: &str = "#757d87";
+const TEXT_COLOR: &str = "#757d87";
 /// A name, a colour and a dash pattern, so that the lines differ without colour too.
 const SERIES: [(&str, &str, &str); 3] =
     [("p50", "#2f81f7", "none"), ("p99", "#c47f00", "8 4"), ("p99.9", "#db4d94", "2 4")];
@@ -56,7 +56,7 @@ impl Axes {
 
     fn draw(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let rule = |f: &mut Formatter<'_>, path: String, opacity: f64| {
-            writeln!(f, r#"<path d="{path}" stroke="{INK}" stroke-opacity="{opacity}"/>"#)
+            writeln!(f, r#"<path d="{path}" stroke="{TEXT_COLOR}" stroke-opacity="{opacity}"/>"#)
         };
         for power in self.low..=self.high {
             let micros = 10_f64.powi(power);
@@ -100,7 +100,7 @@ impl fmt::Display for Plot<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         write!(f, r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {HEIGHT}" "#)?;
         write!(f, r#"width="{WIDTH}" height="{HEIGHT}" role="img" "#)?;
-        writeln!(f, r#"font-family="sans-serif" font-size="13" fill="{INK}">"#)?;
+        writeln!(f, r#"font-family="sans-serif" font-size="13" fill="{TEXT_COLOR}">"#)?;
         writeln!(f, "<title>Latency against load</title>")?;
         // A long title shrinks to fit.
         let size = (1.7 * WIDTH / self.title.chars().count().max(1) as f64).min(14.0);
@@ -111,7 +111,7 @@ impl fmt::Display for Plot<'_> {
         axes.draw(f)?;
         (0..SERIES.len()).try_for_each(|index| self.draw_series(f, &axes, index))?;
         if self.points.iter().any(|point| point.has_faults) {
-            marker(f, (RIGHT - 160.0, TOP - 22.0), INK, true)?;
+            marker(f, (RIGHT - 160.0, TOP - 22.0), TEXT_COLOR, true)?;
             text(f, RIGHT - 148.0, TOP - 18.0, "start", "some requests failed")?;
         }
         writeln!(f, "</svg>")

@@ -5,6 +5,7 @@ mod output;
 mod rate;
 mod series;
 mod signatures;
+mod web;
 
 use std::collections::HashSet;
 use std::process::{Command, Output};

@@ -18,6 +18,7 @@ pub enum Status {
     Refused = 4,
     Network = 5,
     Unverified = 6,
+    Conflict = 7,
     /// What a shell reports for a program that SIGPIPE ended.
     ClosedOutput = 141,
 }
@@ -82,11 +83,12 @@ impl From<Error> for Failure {
             _ if error.is_absent() => Status::Absent,
             _ if error.is_network() => Status::Network,
             _ if error.is_unverified() => Status::Unverified,
+            _ if error.is_conflict() => Status::Conflict,
             Error::Refused(_) => Status::Refused,
             Error::Unsupported(_) => Status::Usage,
             _ => Status::Other,
         };
-        Self::new(status, format!("{error}{}", remedy(&error)))
+        Self::new(status, format!("{error}{}", hint(&error)))
     }
 }
 
@@ -96,13 +98,14 @@ impl From<PacketError> for Failure {
     }
 }
 
-pub fn remedy(error: &Error) -> &'static str {
+pub fn hint(error: &Error) -> &'static str {
     match error {
         Error::Connect { cause, .. } if cause.to_string().contains("UnknownIssuer") => {
             " (--ca-file names a private authority)"
         }
         Error::Connect { cause, .. } if cause.kind() == io::ErrorKind::InvalidData => "",
         Error::Connect { .. } => " (is hpprd running? --via or --repo says where)",
+        Error::NeedsEscaping(_) => " (--escape-names stores such a name, and --exclude skips it)",
         Error::Fallback(_) => " (--fallback says where)",
         _ if error.refusal_kind() == Some(RefusalKind::Forbidden) => {
             " (--signer or --repo logs in with other rights)"

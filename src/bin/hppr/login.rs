@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use hppr::client::{Client, Identity, Options};
 use hppr::packet::Verifier;
-use hppr::wire::Via;
+use hppr::wire::{Via, ViaError};
 
 use crate::failure::Failure;
 use crate::secret;
@@ -16,10 +16,11 @@ const DEFAULT_VIA: &str = "tcp+localhost:4777";
 #[derive(clap::Args)]
 #[command(next_help_heading = "Connection")]
 pub struct Login {
-    /// The endpoint, such as tcp+host:4777, wss+host, https+host, udp+host or unix+/path
+    /// The endpoint, such as tcp+host:4777, wss+host, https+host, udp+host or unix+/path.
+    /// Of several with commas between them, the active server is used
     /// [env: HPPR_HOME] [default: tcp+localhost:4777]
-    #[arg(long, global = true)]
-    via: Option<Via>,
+    #[arg(long, global = true, value_parser = vias)]
+    via: Option<Vias>,
     /// anyone, 'ring1:NAME|PASSWORD', 'ring1:NAME|SECRET', 'ring1:NAME|ssh:PATH' or
     /// 'ring2:GROUP|SECRET'. Without the part from '|' on, it is asked for
     /// [env: HPPR_SIGNER] [default: anyone]
@@ -31,6 +32,9 @@ pub struct Login {
     /// Give up when nothing has moved for this long
     #[arg(long, global = true, value_name = "SECONDS", default_value = "30", value_parser = seconds)]
     timeout: Duration,
+    /// How long to send a request again that no server takes [default: 30 with several vias]
+    #[arg(long, global = true, value_name = "SECONDS", value_parser = seconds)]
+    failover_time: Option<Duration>,
     /// Where a udp via asks for listings and large packets [default: tcp, same host and port]
     #[arg(long, global = true, value_name = "VIA")]
     fallback: Option<Via>,
@@ -47,6 +51,7 @@ impl Login {
     pub fn options(&self) -> Options {
         let mut options = Options::default();
         options.timeout = self.timeout;
+        options.failover_time = self.failover_time.unwrap_or(options.failover_time);
         options.fallback = self.fallback.clone();
         let from_environment = env::var_os("HPPR_CA_FILE").filter(|path| !path.is_empty());
         options.ca_file = self.ca_file.clone().or(from_environment.map(Into::into));
@@ -70,9 +75,9 @@ impl Login {
             let identity = self.signer.as_deref().map(identity).transpose()?;
             return Ok(Client::connect_to_folder(folder, identity, options)?);
         }
-        let via = match &self.via {
-            Some(via) => via.clone(),
-            None => (variable("HPPR_HOME")?.as_deref().unwrap_or(DEFAULT_VIA).parse())
+        let Vias(vias) = match &self.via {
+            Some(vias) => vias.clone(),
+            None => vias(variable("HPPR_HOME")?.as_deref().unwrap_or(DEFAULT_VIA))
                 .map_err(|error| Failure::usage(format!("HPPR_HOME: {error}")))?,
         };
         if options.verifier.is_none()
@@ -87,8 +92,29 @@ impl Login {
             None => variable("HPPR_SIGNER")?,
         };
         let identity = signer.as_deref().map(identity).transpose()?;
-        Ok(Client::connect_with(&via, identity.unwrap_or_default(), options)?)
+        let identity = identity.unwrap_or_default();
+        Ok(match &vias[..] {
+            [via] if self.failover_time.is_none() => Client::connect_with(via, identity, options)?,
+            vias => Client::connect_any(vias, identity, options)?,
+        })
     }
+}
+
+#[derive(Clone)]
+struct Vias(Vec<Via>);
+
+/// A socket's path may have commas of its own, so it takes all the rest.
+fn vias(mut text: &str) -> Result<Vias, ViaError> {
+    let mut vias = Vec::new();
+    while let Some((first, rest)) = text.split_once(',')
+        && let via = first.trim().parse::<Via>()?
+        && via.path().is_none()
+    {
+        vias.push(via);
+        text = rest.trim_start();
+    }
+    vias.push(text.parse()?);
+    Ok(Vias(vias))
 }
 
 /// An empty variable counts as unset.
@@ -100,7 +126,7 @@ fn variable(name: &str) -> Result<Option<String>, Failure> {
 }
 
 fn identity(text: &str) -> Result<Identity, Failure> {
-    Identity::parse(text, &secret::User)
+    Identity::parse(text, &secret::UserSecrets)
 }
 
 pub fn seconds(text: &str) -> Result<Duration, &'static str> {

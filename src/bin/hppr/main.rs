@@ -9,6 +9,7 @@ mod output;
 mod packet_args;
 mod packet_input;
 mod progress;
+mod release_args;
 mod row;
 mod secret;
 

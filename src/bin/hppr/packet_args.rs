@@ -6,6 +6,7 @@ use clap::builder::TypedValueParser;
 use clap::error::ErrorKind;
 use hppr::packet::{Coordinate, MAX_DATA_BYTES, Packet, PlexBuilder, Verifier};
 use hppr::sign::SecretKey;
+use hppr::wire::IfTip;
 
 use crate::failure::Failure;
 
@@ -77,6 +78,13 @@ impl ExtraHeaders {
             (None, _) => return Err(Failure::usage("headers and seals need a coordinate")),
         })
     }
+}
+
+#[derive(clap::Args)]
+pub struct Condition {
+    /// Write only if the key's tip is this Plex or Seal, or with 'none' if the key has no version
+    #[arg(long, value_name = "HASH|none")]
+    pub if_tip: Option<IfTip>,
 }
 
 #[derive(clap::Args)]

@@ -4,22 +4,22 @@ use hppr::client::{Error, Outcome, Progress, Summary};
 use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 use serde_json::json;
 
-use crate::failure::{Failure, Status, remedy};
+use crate::failure::{Failure, Status, hint};
 use crate::output::{self, note, printable};
 use crate::row::Row;
 
 /// The bar is drawn only if standard error is a terminal.
-pub struct Meter {
+pub struct ProgressDisplay {
     bar: ProgressBar,
     bytes: u64,
     /// The word for a copied file, if changes are to be listed.
     list_as: Option<&'static str>,
     /// A closed pipe must not stop a copy half way, so it is reported at the end.
     listing: Result<(), Failure>,
-    remedy: &'static str,
+    hint: &'static str,
 }
 
-impl Meter {
+impl ProgressDisplay {
     pub fn new(list_as: Option<&'static str>) -> Self {
         Self::counting("files", list_as)
     }
@@ -28,7 +28,7 @@ impl Meter {
         let template = ["{wide_bar} {pos}/{len} ", things, ", {msg}, {elapsed}"].concat();
         let style = ProgressStyle::with_template(&template);
         let bar = ProgressBar::new(0).with_style(style.expect("the template is valid"));
-        Self { bar, bytes: 0, list_as, listing: Ok(()), remedy: "" }
+        Self { bar, bytes: 0, list_as, listing: Ok(()), hint: "" }
     }
 
     pub fn show(&mut self, progress: Progress<'_>) {
@@ -53,11 +53,12 @@ impl Meter {
             }
             Progress::Failed(failure) => {
                 self.bar.inc(1);
-                if self.remedy.is_empty() {
-                    self.remedy = remedy(&failure.error);
+                if self.hint.is_empty() {
+                    self.hint = hint(&failure.error);
                 }
                 self.bar.suspend(|| note(&format!("hppr: {}: {}", failure.name, failure.error)));
             }
+            Progress::Warning(text) => self.bar.suspend(|| note(&format!("hppr: warning: {text}"))),
             _ => {}
         }
     }
@@ -76,7 +77,7 @@ impl Meter {
         word: &str,
     ) -> Result<(), Failure> {
         self.bar.finish_and_clear();
-        let Summary { copied, unchanged, deleted, bytes, failures, .. } = result?;
+        let Summary { copied, unchanged, deleted, held_back, bytes, failures, .. } = result?;
         let failed = failures.len();
         let lead = if is_dry_run { "dry run: " } else { "" };
         let object = json!({
@@ -94,7 +95,12 @@ impl Meter {
             return printed;
         }
         let files = if failed == 1 { "file was" } else { "files were" };
-        Err(Failure::new(Status::Other, format!("{failed} {files} not {word}{}", self.remedy)))
+        let held = match held_back {
+            0 => String::new(),
+            1 => ", so 1 later change was held back".into(),
+            _ => format!(", so {held_back} later changes were held back"),
+        };
+        Err(Failure::new(Status::Other, format!("{failed} {files} not {word}{held}{}", self.hint)))
     }
 }
 

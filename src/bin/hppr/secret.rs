@@ -26,9 +26,9 @@ impl SigningKey {
 }
 
 /// The user's keyring and terminal.
-pub struct User;
+pub struct UserSecrets;
 
-impl Secrets for User {
+impl Secrets for UserSecrets {
     type Error = Failure;
 
     fn misuse(&self, fault: String) -> Failure {
@@ -49,9 +49,9 @@ impl Secrets for User {
 }
 
 pub fn key(source: &str) -> Result<SecretKey, Failure> {
-    User.key(source)
+    UserSecrets.key(source)
 }
 
 pub fn credential(source: &str, account: &str) -> Result<Credential, Failure> {
-    User.credential(source, account)
+    UserSecrets.credential(source, account)
 }

@@ -5,6 +5,7 @@ mod check;
 mod config;
 mod gc;
 mod logging;
+mod promote;
 mod reset_password;
 mod restore;
 mod serve;
@@ -38,13 +39,21 @@ enum Command {
     Check(check::Arguments),
     Config(Box<config::Arguments>),
     Gc(gc::Arguments),
+    Promote(promote::Arguments),
     ResetPassword(reset_password::Arguments),
     #[command(flatten)]
     Manual(hppr::manual::Manual),
     Restore(restore::Arguments),
     /// Times the signature check beside libsecp256k1's
     #[command(hide = true)]
-    BenchSignatures,
+    BenchSignatures {
+        /// One field of the result
+        #[arg(long)]
+        only: Option<String>,
+        /// The least time to take
+        #[arg(long, default_value = "0")]
+        seconds: u16,
+    },
 }
 
 fn main() -> ExitCode {
@@ -61,13 +70,16 @@ fn main() -> ExitCode {
     let (log, settings) = (Log::start(&loaded), loaded.settings());
 
     let outcome = match arguments.command {
-        Some(Command::BenchSignatures) => {
-            writeln!(std::io::stdout(), "{}", hppr::sign::bench_signatures()).map_err(Into::into)
+        Some(Command::BenchSignatures { only, seconds }) => {
+            let time = std::time::Duration::from_secs(seconds.into());
+            let timings = hppr::sign::bench_signatures_for(only.as_deref(), time);
+            writeln!(std::io::stdout(), "{timings}").map_err(Into::into)
         }
         None => serve::run(loaded, &log),
         Some(Command::Backup(arguments)) => backup::run(&arguments, settings),
         Some(Command::Gc(arguments)) => gc::run(&arguments, settings),
         Some(Command::Restore(arguments)) => restore::run(&arguments, settings),
+        Some(Command::Promote(_)) => promote::run(settings),
         Some(Command::Check(_)) => check::run(settings),
         Some(Command::Config(_)) => config::run(&loaded),
         Some(Command::Manual(manual)) => manual.write::<Arguments>().map_err(Into::into),

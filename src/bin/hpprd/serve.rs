@@ -2,7 +2,11 @@
 
 use std::error::Error;
 use std::io::Write;
+use std::os::unix::process::CommandExt;
 use std::path::Path;
+use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
 use std::time::Duration;
 
@@ -14,20 +18,29 @@ use signal_hook::iterator::Signals;
 use crate::logging::Log;
 use crate::systemd;
 
+/// Set by a server that starts itself again.
+const RESTART_VARIABLE: &str = "HPPRD_RESTARTED";
+
 pub fn run(mut loaded: LoadedSettings, log: &Log) -> Result<(), Box<dyn Error>> {
     // A reload that comes during a long recovery waits for it, and a stop does not.
     let mut signals = Signals::new([SIGHUP])?;
-    let settings = loaded.settings();
-    let server = Server::start(settings.clone())?;
-    signals.add_signal(SIGINT)?;
-    signals.add_signal(SIGTERM)?;
+    let (settings, note) = (loaded.settings(), std::env::var(RESTART_VARIABLE).ok());
+    let server = Server::start(note.as_ref().map_or_else(|| settings.clone(), |it| settings.after_restart(it)))?;
+    let (is_stop_asked, waiting) = (Arc::new(AtomicBool::new(false)), signals.handle());
+    for signal in [SIGINT, SIGTERM] {
+        signal_hook::flag::register(signal, is_stop_asked.clone())?;
+        signals.add_signal(signal)?;
+    }
+    server.on_restart_due(move || waiting.close())?;
     let vias: Vec<_> = server.vias().map(Via::to_string).collect();
     let mut lines = format!("HPPRD_LISTEN={}\n", vias.join(","));
     lines.extend(server.metrics_address().map(|address| format!("HPPRD_METRICS={address}\n")));
     // Nobody need be reading either stream.
-    let _ = std::io::stdout().write_all(lines.as_bytes());
-    // An edge would refuse the write that the hint suggests.
-    if settings.follow.is_none()
+    if note.is_none() {
+        let _ = std::io::stdout().write_all(lines.as_bytes());
+    }
+    // An edge or a standby would refuse the write that the hint suggests.
+    if !(settings.is_edge() || server.is_standby())
         && settings.log_format == LogFormat::Text
         && tracing::enabled!(tracing::Level::INFO)
     {
@@ -40,10 +53,24 @@ pub fn run(mut loaded: LoadedSettings, log: &Log) -> Result<(), Box<dyn Error>> 
         systemd::ready();
     }
     exit_within(loaded.settings().stop_time);
-    systemd::stopping();
-    tracing::info!("stopping");
+    if is_stop_asked.load(SeqCst) {
+        systemd::stopping();
+        tracing::info!("stopping");
+    } else {
+        tracing::info!("starting again, as a standby");
+    }
+    let note = server.restart_note();
     server.stop();
-    Ok(())
+    if is_stop_asked.load(SeqCst) { Ok(()) } else { Err(start_again(&note).into()) }
+}
+
+/// Runs the program anew in this process, so that a supervisor sees no end. Gives why it cannot.
+fn start_again(note: &str) -> String {
+    // After an upgrade the running file is gone, and its successor lies in its place.
+    let program = std::env::current_exe().unwrap_or_default().to_string_lossy().into_owned();
+    let mut command = Command::new(program.trim_end_matches(" (deleted)"));
+    let error = command.args(std::env::args_os().skip(1)).env(RESTART_VARIABLE, note).exec();
+    format!("cannot run {program} again: {error}. Start it, and it becomes a standby")
 }
 
 fn reload(loaded: &mut LoadedSettings, server: &Server, log: &Log) {

@@ -126,7 +126,7 @@ impl Admin {
     }
 
     /// Turns another tool's token into a member, so that no new packet has to carry it.
-    fn retire_token(&mut self, name: &str, account: &Account) -> Result<()> {
+    fn migrate_token(&mut self, name: &str, account: &Account) -> Result<()> {
         if account.has_token {
             self.write_list(AccountMembers(name), &account.members)?;
             self.write(AccountAuth(name), &account.auth)?;
@@ -139,7 +139,7 @@ impl Admin {
             return declined("ring0 cannot expire");
         }
         let mut account = self.load(name)?;
-        self.retire_token(name, &account)?;
+        self.migrate_token(name, &account)?;
         account.auth.set(EXPIRE, expiry);
         self.write(AccountAuth(name), &account.auth)
     }
@@ -156,7 +156,7 @@ impl Admin {
         if name == RING0 && !members.has_entries() {
             return declined("that would leave ring0 without a member");
         }
-        self.retire_token(name, &account)?;
+        self.migrate_token(name, &account)?;
         self.write_list(AccountMembers(name), &members)
     }
 

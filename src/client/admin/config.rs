@@ -15,14 +15,16 @@ pub(super) fn if_present<T>(result: std::result::Result<T, Error>) -> Result<Opt
 }
 
 impl Admin {
-    fn in_force(&mut self, kind: ConfigKind<'_>) -> Result<Option<PacketHead>> {
+    fn effective_config(&mut self, kind: ConfigKind<'_>) -> Result<Option<PacketHead>> {
         let address = Urc::Name(kind.coordinate()?, Layer::SealBy(self.repository).into());
         if_present(self.client.headers(&address))
     }
 
     pub(super) fn read(&mut self, kind: ConfigKind<'_>) -> Result<Option<Lines>> {
         let owned = |(name, value): (&str, &str)| (name.into(), value.into());
-        Ok(self.in_force(kind)?.map(|tip| Lines(tip.head().headers().iter().map(owned).collect())))
+        Ok(self
+            .effective_config(kind)?
+            .map(|tip| Lines(tip.head().headers().iter().map(owned).collect())))
     }
 
     pub(super) fn read_list(&mut self, kind: ConfigKind<'_>) -> Result<Lines> {
@@ -31,7 +33,7 @@ impl Admin {
 
     pub(super) fn write(&mut self, kind: ConfigKind<'_>, lines: &Lines) -> Result<()> {
         let at = kind.coordinate()?;
-        let before = self.in_force(kind)?.and_then(|tip| Some(tip.head().plex?.tai));
+        let before = self.effective_config(kind)?.and_then(|tip| Some(tip.head().plex?.tai));
         let tai = Tai::now().max(before.map(Tai::next).unwrap_or_default());
         if Some(tai) == before {
             return declined(format!("{at} is dated at the end of time, and cannot be replaced"));

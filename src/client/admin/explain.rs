@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::config::if_present;
 use super::{Admin, AdminError, Operation, Result};
-use crate::access::{ANYONE, ConfigKind, Grant, Principal, Reason, Rules, Source};
+use crate::access::{ANYONE, ConfigKind, Grant, Principal, Reason, Rules, Source, Unreadable};
 use crate::client::Client;
 use crate::packet::{Coordinate, Kind, Prefix, Selector, Signer, Urc, Verifier};
 
@@ -37,21 +37,27 @@ pub struct Explanation {
     pub may_vary_by_version: bool,
 }
 
-/// The engine takes `None` for absence, so the first failure is kept to void its answer.
+/// Keeps the first failure, which voids the answer.
 struct Remote<'a> {
     client: RefCell<&'a mut Client>,
     failure: RefCell<Option<AdminError>>,
 }
 
 impl Source for Remote<'_> {
-    fn tip(&self, coordinate: &Coordinate, selector: &Selector) -> Option<Bytes> {
+    fn tip(
+        &self,
+        coordinate: &Coordinate,
+        selector: &Selector,
+    ) -> std::result::Result<Option<Bytes>, Unreadable> {
         let mut failure = self.failure.borrow_mut();
-        if failure.is_some() {
-            return None;
+        if failure.is_none() {
+            let address = Urc::Name(coordinate.clone(), *selector);
+            match if_present(self.client.borrow_mut().headers(&address)) {
+                Ok(head) => return Ok(head.map(|head| head.bytes().to_vec().into())),
+                Err(error) => *failure = Some(error),
+            }
         }
-        let address = Urc::Name(coordinate.clone(), *selector);
-        let head = if_present(self.client.borrow_mut().headers(&address));
-        head.map_err(|error| *failure = Some(error)).ok()?.map(|head| head.bytes().to_vec().into())
+        Err(Unreadable)
     }
 }
 

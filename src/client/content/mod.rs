@@ -1,15 +1,26 @@
 //! Content of any size, as streams over pieces and manifests.
 
+#[cfg(any(feature = "cli", feature = "server"))]
+mod charset;
+mod media_type;
+mod presence;
 mod reader;
 mod splitter;
 mod writer;
 
+#[cfg(any(feature = "cli", feature = "server"))]
+pub(crate) use charset::charset_of;
+pub use media_type::content_type;
+pub(super) use presence::{Presence, is_damage, is_lacking};
 pub use reader::ContentReader;
 pub(super) use splitter::Splitter;
+#[cfg(feature = "cli")]
+pub(super) use splitter::{MAX_LINKS, inner_plex};
 pub use writer::ContentWriter;
 
 use crate::packet::MAX_DATA_BYTES;
 use crate::sign::SecretKey;
+use crate::wire::IfTip;
 
 /// How content is stored.
 #[derive(Debug, Clone)]
@@ -24,15 +35,19 @@ pub struct ContentOptions {
     pub length: Option<u64>,
     /// Whether content that fits in one piece gets a manifest too. Empty content never does.
     pub always_manifest: bool,
+    /// Stores the version as [`Client::store_if`](crate::client::Client::store_if) does. Its pieces
+    /// are stored first, and after a conflict they belong to no version.
+    pub if_tip: Option<IfTip>,
 }
 
 impl Default for ContentOptions {
     fn default() -> Self {
-        Self { key: None, piece_bytes: MAX_DATA_BYTES, length: None, always_manifest: false }
+        Self {
+            key: None,
+            piece_bytes: MAX_DATA_BYTES,
+            length: None,
+            always_manifest: false,
+            if_tip: None,
+        }
     }
-}
-
-/// The `Content-Type` that a file name's extension suggests.
-pub fn content_type(name: &str) -> &'static str {
-    mime_guess::from_path(name).first_raw().unwrap_or("application/octet-stream")
 }

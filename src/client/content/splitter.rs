@@ -3,24 +3,25 @@
 use super::ContentOptions;
 use crate::client::Error;
 use crate::client::write::build;
+use crate::packet::release::Piece;
 use crate::packet::{
-    ChunkLink, Coordinate, Hash, Kind, MAX_DATA_BYTES, MAX_EXTRA_HEADERS, Manifest, Packet,
-    PlexBuilder, Tai,
+    Coordinate, Hash, Kind, MAX_DATA_BYTES, MAX_EXTRA_HEADERS, Packet, PlexBuilder, Tai,
 };
 use crate::sign::SecretKey;
 
 /// What an inner manifest has room for, beside its own few headers.
-const MAX_LINKS: usize = 500;
+pub(in crate::client) const MAX_LINKS: usize = 500;
 
 pub(in crate::client) struct Splitter {
     plex: PlexBuilder,
     key: Option<SecretKey>,
-    coordinate: Coordinate,
+    /// What every inner manifest starts from.
+    inner_plex: PlexBuilder,
     /// How many links fit in the outermost manifest, beside the caller's headers.
     root_links: usize,
     /// The lengths and hashes that no manifest holds yet. Level 0 has Blobs, and comes last in
     /// the content.
-    levels: Vec<Vec<(u64, Hash)>>,
+    levels: Vec<Vec<Piece>>,
     length: u64,
     promised: Option<(u64, blake3::Hasher)>,
 }
@@ -47,7 +48,7 @@ impl Splitter {
         Ok(Self {
             plex,
             key: options.key.clone(),
-            coordinate: version.coordinate,
+            inner_plex: inner_plex(version.coordinate, version.tai),
             root_links,
             levels: Vec::new(),
             length: 0,
@@ -76,7 +77,7 @@ impl Splitter {
             }
         }
         let blob = Packet::blob(data).map_err(Error::Input)?;
-        let link = (data.len() as u64, blob.hash());
+        let link = Piece { len: data.len() as u64, hash: blob.hash() };
         let mut packets = vec![blob];
         self.push(0, link, &mut packets)?;
         Ok(packets)
@@ -90,7 +91,7 @@ impl Splitter {
             self.close(level, &mut packets)?;
             level += 1;
         }
-        let mut root = manifest(self.levels.iter().rev().flatten());
+        let mut root = Piece::manifest_of(self.levels.iter().rev().flatten().copied());
         root.full_hash = self
             .promised
             .map(|(_, hasher)| Hash { kind: Kind::Blob, digest: hasher.finalize().into() });
@@ -105,12 +106,7 @@ impl Splitter {
     }
 
     /// Eight levels hold more than 2⁶⁴ pieces, so the depth limit cannot be reached.
-    fn push(
-        &mut self,
-        level: usize,
-        link: (u64, Hash),
-        out: &mut Vec<Packet>,
-    ) -> Result<(), Error> {
+    fn push(&mut self, level: usize, link: Piece, out: &mut Vec<Packet>) -> Result<(), Error> {
         if level == self.levels.len() {
             self.levels.push(Vec::new());
         }
@@ -123,25 +119,21 @@ impl Splitter {
 
     /// Moves a level's links into an inner manifest.
     fn close(&mut self, level: usize, out: &mut Vec<Packet>) -> Result<(), Error> {
-        let inner = manifest(std::mem::take(&mut self.levels[level]).iter());
-        // Storing a Plex indexes it. At the content's own coordinate it has the same access rules,
-        // at time zero it hides no version, and as a deletion mark it never passes for the whole.
-        let plex =
-            PlexBuilder::new(self.coordinate.clone()).tai(Tai::default()).header("Deleted", 1);
-        let packet = build(&inner.apply(plex), b"", None)?;
-        let link = (inner.total_len(), packet.hash());
+        let inner = Piece::manifest_of(std::mem::take(&mut self.levels[level]));
+        let packet = build(&inner.apply(self.inner_plex.clone()), b"", None)?;
+        let link = Piece { len: inner.total_len(), hash: packet.hash() };
         out.push(packet);
         self.push(level + 1, link, out)
     }
 }
 
-fn manifest<'a>(pieces: impl Iterator<Item = &'a (u64, Hash)>) -> Manifest {
-    let mut end = 0;
-    let links = pieces.map(|&(length, hash)| {
-        end += length;
-        ChunkLink { range: end - length..end, hash }
-    });
-    Manifest { links: links.collect(), full_hash: None }
+/// Storing a Plex indexes it. At the content's own coordinate it has the same access rules, at time
+/// zero it hides no version, and as a deletion mark it never passes for the whole.
+///
+/// It names its version's time, because trimming detaches it with that version. A later version of
+/// the same content would otherwise need that very packet, which only ring0 may store again.
+pub(in crate::client) fn inner_plex(coordinate: Coordinate, part_of: Tai) -> PlexBuilder {
+    PlexBuilder::new(coordinate).tai(Tai::default()).header("Deleted", 1).header("Part-Of", part_of)
 }
 
 fn wrong_length(promised: u64) -> Error {
@@ -153,6 +145,7 @@ mod tests {
     use std::collections::HashMap;
 
     use super::*;
+    use crate::packet::Manifest;
 
     fn join(packet: &Packet, stored: &HashMap<Hash, Packet>) -> Vec<u8> {
         match Manifest::from_head(&packet.head()).unwrap() {

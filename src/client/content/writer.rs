@@ -1,12 +1,14 @@
 use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
+use super::presence::Presence;
 use super::{ContentOptions, Splitter};
 use crate::client::pipeline::Pipeline;
 use crate::client::write::layers;
 use crate::client::{Client, Error};
-use crate::packet::{Hash, Packet, PlexBuilder};
-use crate::wire::Command;
+use crate::packet::{Hash, Packet, PlexBuilder, Urc};
+use crate::wire::session::MAX_ITEMS;
+use crate::wire::{Command, IfTip};
 
 /// Content that takes this long for a piece gains nothing from pipelining.
 const SLOW_PIECE: Duration = Duration::from_millis(500);
@@ -22,7 +24,11 @@ pub struct ContentWriter<'c> {
     piece: Vec<u8>,
     piece_bytes: usize,
     always_manifest: bool,
+    if_tip: Option<IfTip>,
     last_sent: Instant,
+    /// The pieces and inner manifests that have been sent.
+    blobs: Vec<Hash>,
+    inner: Vec<(Hash, Urc)>,
 }
 
 impl Client {
@@ -32,55 +38,100 @@ impl Client {
         plex: PlexBuilder,
         options: &ContentOptions,
     ) -> Result<ContentWriter<'_>, Error> {
+        options.if_tip.map_or(Ok(()), |if_tip| self.check_condition(if_tip))?;
         Ok(ContentWriter {
             splitter: Some(Splitter::new(plex, options)?),
             pipeline: Pipeline::new(self),
             piece: Vec::new(),
             piece_bytes: options.piece_bytes,
             always_manifest: options.always_manifest,
+            if_tip: options.if_tip,
             last_sent: Instant::now(),
+            blobs: Vec::new(),
+            inner: Vec::new(),
         })
     }
 }
 
 impl ContentWriter<'_> {
     /// Stores the rest, and then the version itself. Gives its hashes, outermost first.
+    ///
+    /// It is [`Error::PieceLost`] if the server no longer has every piece.
     pub fn finish(mut self) -> Result<Vec<Hash>, Error> {
         let mut splitter = self.splitter.take().ok_or_else(failed_before)?;
         let last = std::mem::take(&mut self.piece);
         let root = if splitter.has_pieces() || (self.always_manifest && !last.is_empty()) {
-            self.send(&splitter.piece(&last)?)?;
+            self.send_parts(&splitter.piece(&last)?)?;
             let (inner, root) = splitter.finish()?;
-            self.send(&inner)?;
-            self.drain()?;
+            self.send_parts(&inner)?;
+            self.check_parts()?;
             root
         } else {
             splitter.whole(&last)?
         };
         let hashes = layers(&root);
-        self.send(&[root])?;
-        self.drain()?;
+        let if_tip = match (self.if_tip, self.inner.iter().map(|inner| inner.0).max()) {
+            // They all have one TAI, so the greatest is the tip until somebody else writes.
+            (Some(IfTip::None), Some(greatest)) => Some(IfTip::Is(greatest)),
+            (if_tip, _) => if_tip,
+        };
+        self.send(&root, if_tip)?;
+        // gc keeps a piece for certain only once its manifest is stored.
+        self.check_parts()?;
         Ok(hashes)
     }
 
     fn send_piece(&mut self) -> Result<(), Error> {
         let mut splitter = self.splitter.take().ok_or_else(failed_before)?;
-        self.send(&splitter.piece(&self.piece)?)?;
+        self.send_parts(&splitter.piece(&self.piece)?)?;
         self.piece.clear();
         self.splitter = Some(splitter);
         Ok(())
     }
 
-    fn send(&mut self, packets: &[Packet]) -> Result<(), Error> {
+    fn send_parts(&mut self, packets: &[Packet]) -> Result<(), Error> {
+        for packet in packets {
+            let Some(version) = packet.head().version() else {
+                self.blobs.push(packet.hash());
+                self.send(packet, None)?;
+                continue;
+            };
+            // An inner manifest is a version, so only the first can find the key without one.
+            let if_tip = self.if_tip.filter(|&it| it == IfTip::None && self.inner.is_empty());
+            self.inner.push((packet.hash(), version.into()));
+            self.send(packet, if_tip)?;
+            if if_tip.is_some() {
+                // A loser's further ones would take the tip from the winner's.
+                self.drain()?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Waits for every write, and then asks whether the server still has each part.
+    fn check_parts(&mut self) -> Result<(), Error> {
+        self.drain()?;
+        let client = self.pipeline.idle_client();
+        for blobs in self.blobs.chunks(MAX_ITEMS) {
+            let found = client.presence(&Vec::from_iter(blobs.iter().map(|&hash| hash.into())))?;
+            if let Some(index) = found.iter().position(|it| *it != Presence::Present) {
+                return Err(Error::PieceLost(blobs[index]));
+            }
+        }
+        let (hashes, addresses): (Vec<_>, Vec<_>) = self.inner.iter().cloned().unzip();
+        // A caller who may write without reading is denied what is there.
+        let lost = client.presence(&addresses)?.iter().position(|it| *it == Presence::Lacking);
+        lost.map_or(Ok(()), |index| Err(Error::PieceLost(hashes[index])))
+    }
+
+    fn send(&mut self, packet: &Packet, if_tip: Option<IfTip>) -> Result<(), Error> {
         // A connection that the server closed meanwhile is replaced only if nothing is in flight.
         if self.last_sent.elapsed() > SLOW_PIECE {
             self.drain()?;
         }
-        for packet in packets {
-            self.pipeline.send(layers(packet), Command::Store, packet.bytes());
-            while let Some((sent, reply)) = self.pipeline.make_room() {
-                reply?.confirm(sent)?;
-            }
+        self.pipeline.send_if(layers(packet), Command::Store, packet.bytes(), if_tip);
+        while let Some((sent, reply)) = self.pipeline.make_room() {
+            reply?.confirm(sent)?;
         }
         self.last_sent = Instant::now();
         Ok(())

@@ -4,6 +4,7 @@ use std::time::Duration;
 use super::lines::{Deadline, Lines};
 use crate::client::{Client, Error};
 use crate::wire::Command;
+use crate::wire::session::FeedRequest;
 
 /// The requests that a server answers, each as the text of a JSON object.
 ///
@@ -15,7 +16,11 @@ impl Client {
     /// `name=value` words that must all match, and may be empty.
     pub fn audit(self, filter: &str) -> Result<Audit, Error> {
         let mut lines = Lines::new(self);
-        lines.open(Command::Audit, filter, None)?;
+        lines.open(&FeedRequest {
+            command: Command::Audit,
+            argument: filter.into(),
+            silence: None,
+        })?;
         Ok(Audit(lines))
     }
 }
@@ -32,7 +37,7 @@ impl Iterator for Audit {
     type Item = Result<String, Error>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        self.0.client.session()?;
+        self.0.client.driver()?;
         self.next_within(Duration::MAX).transpose()
     }
 }

@@ -10,11 +10,11 @@ use crate::wire::{Command, Flow, RefusalKind};
 const MAX_LISTED_NAMES: usize = 16 << 20;
 
 /// A prefix that ends where a Key or one of its segments starts.
-pub(super) struct KeyFolder(Prefix);
+pub(in crate::client) struct KeyFolder(Prefix);
 
 impl KeyFolder {
     /// `//g/a` means `//g/a//`, and `//g/a//k` means `//g/a//k/`.
-    pub(super) fn new(prefix: &Prefix) -> Result<Self, Error> {
+    pub(in crate::client) fn new(prefix: &Prefix) -> Result<Self, Error> {
         let folder = Prefix::folder(prefix.as_str()).map_err(Error::Input)?;
         let rest = &folder.as_str()[2..];
         if rest.contains('|') || rest.matches('/').count() < 2 {
@@ -28,16 +28,16 @@ impl KeyFolder {
         format!("{folder}/").parse().map(Self).map_err(Error::Input)
     }
 
-    pub(super) fn prefix(&self) -> &Prefix {
+    pub(in crate::client) fn prefix(&self) -> &Prefix {
         &self.0
     }
 
-    pub(super) fn coordinate(&self, name: &str) -> Result<Coordinate, Error> {
+    pub(in crate::client) fn coordinate(&self, name: &str) -> Result<Coordinate, Error> {
         format!("{}{name}", self.0).parse().map_err(Error::Input)
     }
 
     /// The name of each key below this folder, deleted or not. Each is a valid Key.
-    pub(super) fn names(&self, client: &mut Client) -> Result<BTreeSet<String>, Error> {
+    pub(in crate::client) fn names(&self, client: &mut Client) -> Result<BTreeSet<String>, Error> {
         let client = if client.flow() == Flow::Udp { client.fallback()? } else { client };
         let mut names = BTreeSet::new();
         let mut unread = vec![String::new()];

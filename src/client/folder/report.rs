@@ -10,7 +10,7 @@ pub enum Outcome {
     Copied,
     /// Both sides had the same content.
     Unchanged,
-    /// `publish` wrote a deletion mark for it, or `fetch` met one.
+    /// `publish` wrote a deletion mark for it, or `fetch` met one or removed the file.
     Deleted,
 }
 
@@ -27,6 +27,8 @@ pub enum Progress<'a> {
     Done(&'a str, Outcome),
     /// A file could not be copied. The others go on.
     Failed(&'a Failure),
+    /// Something that the user may not have meant, as a sentence. It is no failure.
+    Warning(&'a str),
 }
 
 /// A file that could not be copied.
@@ -50,6 +52,8 @@ pub struct Summary {
     pub unchanged: u64,
     /// How many were [`Outcome::Deleted`].
     pub deleted: u64,
+    /// How many changes `publish` left out, because a file of an earlier stage had failed.
+    pub held_back: u64,
     /// The bytes of content that were sent or received.
     pub bytes: u64,
     /// The files that could not be copied.
@@ -75,8 +79,12 @@ impl<'p> Report<'p> {
         (self.progress)(Progress::Bytes(count));
     }
 
+    pub(in crate::client) fn warn(&mut self, text: &str) {
+        (self.progress)(Progress::Warning(text));
+    }
+
     /// Records a file's end. An error that is not about this file alone comes back.
-    pub(in crate::client) fn settle(
+    pub(in crate::client) fn record_outcome(
         &mut self,
         name: &str,
         result: Result<Outcome, Error>,
@@ -90,7 +98,7 @@ impl<'p> Report<'p> {
                 } += 1;
                 (self.progress)(Progress::Done(name, outcome));
             }
-            Err(error) if error.ends_the_work() => return Err(error),
+            Err(error) if error.affects_all_requests() => return Err(error),
             Err(error) => {
                 let failure = Failure { name: name.into(), error };
                 (self.progress)(Progress::Failed(&failure));

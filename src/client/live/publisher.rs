@@ -3,38 +3,20 @@
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
-use bytes::Bytes;
-
-use super::segmenter::Segmenter;
-use crate::client::{Client, Error, Reply};
-use crate::packet::{MAX_DATA_BYTES, PacketError, Prefix};
+use crate::client::{Client, Error, StreamOptions};
+use crate::packet::{Prefix, Tai};
 use crate::sign::SecretKey;
 use crate::wire::Command;
-
-/// A large write is escaped and sent in parts of this size.
-const PART_BYTES: usize = 256 << 10;
-
-/// How a [`Publisher`] cuts its data.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct StreamOptions {
-    /// The most data in a segment, up to 32 MiB. The default is 1 MiB.
-    pub segment_bytes: usize,
-}
-
-impl Default for StreamOptions {
-    fn default() -> Self {
-        Self { segment_bytes: 1 << 20 }
-    }
-}
+use crate::wire::session::{Session, StreamWriter};
 
 /// The writing end of a live stream. Any error ends it.
 ///
 /// Dropping it without [`Self::finish`] loses the open segment, and subscribers see that cut short.
 pub struct Publisher {
     client: Client,
-    segmenter: Segmenter,
-    opened_at: Option<Instant>,
+    writer: StreamWriter,
+    /// The number of the segment in flight, and when it was opened.
+    opened: Option<(u64, Instant)>,
 }
 
 impl Client {
@@ -46,72 +28,61 @@ impl Client {
         key: SecretKey,
         options: &StreamOptions,
     ) -> Result<Publisher, Error> {
-        if !(1..=MAX_DATA_BYTES).contains(&options.segment_bytes) {
-            return Err(Error::input("a segment holds from 1 byte to 32 MiB"));
-        }
-        let segmenter = Segmenter::new(prefix, key, options.segment_bytes).map_err(Error::Input)?;
-        expect_ok(&self.call(Command::StreamPub, prefix.as_str().as_bytes())?)?;
-        Ok(Publisher { client: self, segmenter, opened_at: None })
+        let writer = StreamWriter::new(prefix, key, options, Tai::now())?;
+        let driver = self.driver_for(Command::StreamPub)?;
+        writer.start(&mut driver.session, Tai::now())?;
+        driver.wait_for(|session| writer.poll_ok(session))?;
+        Ok(Publisher { client: self, writer, opened: None })
     }
 }
 
 impl Publisher {
     /// Sends `data` now, and closes each segment that it fills. Up to 7 last bytes that could start
     /// a marker wait for what follows. Without data, it only checks that the server is still there.
-    pub fn send(&mut self, data: &[u8]) -> Result<(), Error> {
-        if data.is_empty() {
-            return self.advance(|_, _| Ok(()));
+    pub fn send(&mut self, mut data: &[u8]) -> Result<(), Error> {
+        loop {
+            let taken = self.transmit(|writer, session| writer.write(session, data, Tai::now()))?;
+            data = &data[taken..];
+            if data.is_empty() {
+                return Ok(());
+            }
         }
-        data.chunks(PART_BYTES)
-            .try_for_each(|part| self.advance(|segmenter, out| segmenter.push(part, out)))
     }
 
     /// How long the segment in flight has been open, if there is one.
     pub fn segment_age(&self) -> Option<Duration> {
-        self.opened_at.map(|time| time.elapsed())
+        self.opened.map(|(_, time)| time.elapsed())
     }
 
     /// Closes the segment in flight, if there is one, so that all data so far can be verified.
     pub fn close_segment(&mut self) -> Result<(), Error> {
-        self.advance(Segmenter::close)
+        self.transmit(|writer, session| writer.close_segment(session, Tai::now()))
     }
 
     /// Closes the stream, and waits until the server says that every segment is durable.
     pub fn finish(mut self) -> Result<(), Error> {
         self.close_segment()?;
-        let session = self.client.session().ok_or_else(ended)?;
-        session.half_close();
-        expect_ok(&Reply::check(session.receive()?)?)
+        let driver = self.client.driver().ok_or_else(ended)?;
+        driver.half_close();
+        driver.wait_for(|session| self.writer.poll_ok(session))
     }
 
-    fn advance(
+    /// Sends what `queue` queues, and then looks whether the server has ended the stream.
+    fn transmit<T>(
         &mut self,
-        encode: impl FnOnce(&mut Segmenter, &mut Vec<u8>) -> Result<(), PacketError>,
-    ) -> Result<(), Error> {
-        let (mut out, closed) = (Vec::new(), self.segmenter.closed());
-        let encoded = encode(&mut self.segmenter, &mut out).map_err(Error::Input);
-        let same_segment = self.opened_at.filter(|_| self.segmenter.closed() == closed);
-        self.opened_at = (!self.segmenter.is_between_segments())
-            .then(|| same_segment.unwrap_or_else(Instant::now));
-        encoded.and_then(|()| self.transmit(out)).inspect_err(|_| self.client.disconnect())
-    }
-
-    fn transmit(&mut self, bytes: Vec<u8>) -> Result<(), Error> {
-        let session = self.client.session().ok_or_else(ended)?;
-        session.send_now(bytes)?.map_or(Ok(()), |answer| Err(interruption(answer)))
-    }
-}
-
-/// The server speaks in mid-stream only to end it.
-fn interruption(answer: Bytes) -> Error {
-    let out_of_turn = || Error::WrongAnswer("it answered before the stream was finished".into());
-    Reply::check(answer).err().unwrap_or_else(out_of_turn)
-}
-
-fn expect_ok(reply: &Reply) -> Result<(), Error> {
-    match reply.data().trim_ascii_end() {
-        b"OK" => Ok(()),
-        _ => Err(Error::WrongAnswer("STREAM_PUB was not answered by OK".into())),
+        queue: impl FnOnce(&mut StreamWriter, &mut Session) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let driver = self.client.driver().ok_or_else(ended)?;
+        let result = queue(&mut self.writer, &mut driver.session).and_then(|value| {
+            self.opened = self.writer.open_segment().map(|number| {
+                self.opened.filter(|it| it.0 == number).unwrap_or_else(|| (number, Instant::now()))
+            });
+            driver.wait_for(|session| self.writer.poll_sent(session))?;
+            driver.read(Duration::ZERO);
+            driver.wait_for(|session| self.writer.poll_sent(session))?;
+            Ok(value)
+        });
+        result.inspect_err(|_| self.client.disconnect())
     }
 }
 

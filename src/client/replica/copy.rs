@@ -4,19 +4,25 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use super::OWN_GROUP;
-use crate::client::exchange::MAX_ITEMS;
 use crate::client::{Client, Error, ExchangeItem, Transfer};
-use crate::packet::{Hash, Kind, Manifest, Packet, Urc, Version};
+use crate::packet::{Hash, Head, Kind, Manifest, Packet, Urc, Version};
+use crate::wire::RefusalKind;
+use crate::wire::session::MAX_ITEMS;
 
 /// The most bytes of manifests that wait for their pieces, at each depth.
-const HELD_BYTES: usize = 8 << 20;
-/// So many manifests fit in [`HELD_BYTES`], however large they are.
-const SURELY_HELD: usize = 15;
+const MAX_PENDING_BYTES: usize = 8 << 20;
+/// So many manifests fit in [`MAX_PENDING_BYTES`], however large they are.
+const MIN_PENDING_MANIFESTS: usize = 15;
 
 /// Where a copy goes. An error from it ends the copy.
 pub(crate) trait Sink {
     /// Whether each is missing. Items are versioned coordinates, and hashes for pieces.
     fn lacks(&mut self, items: &[Urc]) -> Result<Vec<bool>, Error>;
+
+    /// The packet for a missing item, if it has come another way, and has been checked.
+    fn take_received(&mut self, _item: &Urc) -> Option<Packet> {
+        None
+    }
 
     /// Takes a packet whose hashes and signature are right, and that was asked for.
     fn put(&mut self, packet: Packet) -> Result<(), Error>;
@@ -30,7 +36,7 @@ pub(crate) trait Sink {
 pub(crate) struct Copied {
     /// The source lacks these, or does not let us read them.
     pub(crate) denied: Vec<Version>,
-    /// These failed a check or lack a piece, and were not put.
+    /// These failed a check, lack a piece or are damaged at the source, and were not put.
     pub(crate) incomplete: Vec<(Version, Error)>,
     /// How many packets were put, pieces included.
     pub(crate) packets: u64,
@@ -41,8 +47,8 @@ pub(crate) struct Copied {
 impl Client {
     /// Gives `sink` each of `versions` that it lacks, in no set order, and flushes it.
     ///
-    /// A manifest is put only once its pieces are durable. So one that the sink has is taken to
-    /// be whole.
+    /// A manifest is put only once its pieces are durable. The pieces of one that the sink does
+    /// not lack are not looked at.
     pub(crate) fn copy_to(
         &mut self,
         versions: &[Version],
@@ -58,10 +64,14 @@ impl Client {
             versions.iter().filter(|&version| seen.insert(version)).partition(|version| {
                 version.signer.is_none() && sealed.contains(&(&version.coordinate, version.tai))
             });
-        let mut target =
-            Target { sink, copied: Copied::default(), brought: HashSet::new(), is_flushed: true };
+        let mut target = Target {
+            sink,
+            copied: Copied::default(),
+            sealed_plexes: HashSet::new(),
+            is_flushed: true,
+        };
         self.copy_versions(&outer, &mut target)?;
-        inner.retain(|version| !target.brought.contains(&version.hash));
+        inner.retain(|version| !target.sealed_plexes.contains(&version.hash));
         self.copy_versions(&inner, &mut target)?;
         target.flush()?;
         Ok(target.copied)
@@ -98,10 +108,15 @@ impl Client {
         let places: HashMap<_, _> = items.iter().zip(0..).collect();
         let mut faults = Vec::new();
         while let Some(round) = rounds.pop() {
-            let needs: Vec<_> =
-                round.iter().map(|&index| ExchangeItem::Need(items[index].clone())).collect();
             let (mut held, mut held_bytes, mut postponed) = (Vec::new(), 0, Vec::new());
-            let receive = |item: &Urc, packet: Packet| {
+            let (mut received, mut wanted) = (Vec::new(), Vec::new());
+            for item in round.iter().map(|&index| &items[index]) {
+                match target.sink.take_received(item) {
+                    Some(packet) => received.push((item, packet)),
+                    None => wanted.push(item),
+                }
+            }
+            let mut receive = |item: &Urc, packet: Packet| {
                 if depth > 0
                     && let Err(fault) = check_piece(&packet)
                 {
@@ -112,25 +127,80 @@ impl Client {
                     return target.put(packet);
                 }
                 held_bytes += packet.bytes().len();
-                if held_bytes <= HELD_BYTES || held.is_empty() {
+                if held_bytes <= MAX_PENDING_BYTES || held.is_empty() {
                     held.push((places[item], packet));
                 } else {
                     postponed.push(places[item]);
                 }
                 Ok(())
             };
-            let transfers = self.exchange(&needs, |_| Err(Error::NotOffered), receive)?;
-            for (index, transfer) in round.into_iter().zip(transfers) {
-                match transfer {
-                    Transfer::Denied => faults.push((index, Error::NotOffered)),
-                    Transfer::Failed(error) => faults.push((index, error)),
-                    Transfer::Moved | Transfer::Present => {}
-                }
-            }
+            received.into_iter().try_for_each(|(item, packet)| receive(item, packet))?;
+            let failed = self.pull(wanted, receive)?;
+            faults.extend(failed.into_iter().map(|(item, fault)| (places[item], fault)));
             faults.extend(self.complete(held, depth, target)?);
-            rounds.extend(postponed.chunks(SURELY_HELD).map(Vec::from));
+            rounds.extend(postponed.chunks(MIN_PENDING_MANIFESTS).map(Vec::from));
         }
         Ok(faults)
+    }
+
+    /// Hands `receive` each of `items` that comes, and gives the others with their causes.
+    ///
+    /// EXCHANGE has no word for a packet that the source cannot read: it denies it, or closes the
+    /// connection at it. A GET tells that from an absence.
+    fn pull<'i>(
+        &mut self,
+        mut items: Vec<&'i Urc>,
+        mut receive: impl FnMut(&Urc, Packet) -> Result<(), Error>,
+    ) -> Result<Vec<(&'i Urc, Error)>, Error> {
+        let (mut faults, mut denied) = (Vec::new(), Vec::new());
+        while !items.is_empty() {
+            let needs: Vec<_> =
+                items.iter().map(|&item| ExchangeItem::Need(item.clone())).collect();
+            let mut passed = 0;
+            let (mut missed, mut is_sink_failing) = (Vec::new(), false);
+            let counting = |item: &Urc, packet| {
+                let skipped = items[passed..].iter().take_while(|next| **next != item);
+                let count = missed.len();
+                missed.extend(skipped.copied());
+                passed += missed.len() - count + 1;
+                receive(item, packet).inspect_err(|_| is_sink_failing = true)
+            };
+            match self.exchange(&needs, |_| Err(Error::NotOffered), counting) {
+                Ok(transfers) => {
+                    for (item, transfer) in items.drain(..).zip(transfers) {
+                        match transfer {
+                            Transfer::Denied => denied.push(item),
+                            Transfer::Failed(error) => faults.push((item, error)),
+                            Transfer::Moved | Transfer::Present => {}
+                        }
+                    }
+                }
+                Err(cut @ Error::Disconnected(_)) if !is_sink_failing => {
+                    let (place, fault) = self.first_unreadable(&items[passed..]).ok_or(cut)?;
+                    denied.extend(missed.into_iter().chain(items.drain(passed..passed + place)));
+                    faults.push((items[passed], fault));
+                    items.drain(..=passed);
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        for (&item, answer) in denied.iter().zip(self.get_many(denied.iter().copied().cloned())) {
+            match answer {
+                Ok(packet) => receive(item, packet)?,
+                Err(error) if error.is_denial() => faults.push((item, Error::NotOffered)),
+                Err(error) if error.affects_all_requests() => return Err(error),
+                Err(error) => faults.push((item, error)),
+            }
+        }
+        Ok(faults)
+    }
+
+    /// The first of `items` that the source does not deny, if it fails to read that one.
+    fn first_unreadable(&mut self, items: &[&Urc]) -> Option<(usize, Error)> {
+        let mut answers = items.iter().map(|item| self.get(item)).enumerate();
+        let (place, answer) = answers.find(|it| !it.1.as_ref().is_err_and(Error::is_denial))?;
+        let fault = answer.err().filter(|it| it.refusal_kind() == Some(RefusalKind::Internal))?;
+        Some((place, fault))
     }
 
     /// Copies the pieces of `manifests`, and then each manifest that has all of its own.
@@ -176,14 +246,14 @@ struct Target<'s> {
     sink: &'s mut dyn Sink,
     copied: Copied,
     /// The Plexes inside the Seals that were put.
-    brought: HashSet<Hash>,
+    sealed_plexes: HashSet<Hash>,
     is_flushed: bool,
 }
 
 impl Target<'_> {
     fn put(&mut self, packet: Packet) -> Result<(), Error> {
         if packet.hash().kind == Kind::Seal {
-            self.brought.extend(packet.head().plex.map(|plex| plex.hash));
+            self.sealed_plexes.extend(packet.head().plex.map(|plex| plex.hash));
         }
         self.copied.packets += 1;
         self.copied.bytes += packet.bytes().len() as u64;
@@ -211,7 +281,11 @@ fn check_piece(piece: &Packet) -> Result<(), Error> {
 
 /// What a reader would fetch for this packet. A manifest that does not parse is only a packet.
 pub(super) fn pieces_of(packet: &Packet) -> Vec<Hash> {
-    let manifest = Manifest::from_head(&packet.head()).ok().flatten().unwrap_or_default();
+    links_of(&packet.head())
+}
+
+pub(super) fn links_of(head: &Head<'_>) -> Vec<Hash> {
+    let manifest = Manifest::from_head(head).ok().flatten().unwrap_or_default();
     manifest.links.iter().filter(|link| !link.range.is_empty()).map(|link| link.hash).collect()
 }
 

@@ -9,7 +9,7 @@ use crate::client::{Client, Error, Outcome, Progress, Summary};
 use crate::packet::{Hash, Kind, Packet, Prefix, Urc, Version};
 
 /// The most versions of one key that wait for the next page, which may have their Seals.
-const HELD_VERSIONS: usize = 1 << 16;
+const MAX_PENDING_VERSIONS: usize = 1 << 16;
 /// At least so many of the latest packets are not written again.
 const REMEMBERED_HASHES: usize = 1 << 16;
 
@@ -83,18 +83,19 @@ impl Client {
         let denied = copied.denied.into_iter().map(|version| (version, Error::NotOffered));
         let mut failed = HashSet::new();
         for (version, error) in denied.chain(copied.incomplete) {
-            stream.report.settle(&version.to_string(), Err(error))?;
+            stream.report.record_outcome(&version.to_string(), Err(error))?;
             failed.insert(version.hash);
         }
-        (versions.iter().filter(|version| !failed.contains(&version.hash)))
-            .try_for_each(|version| stream.report.settle(&version.to_string(), Ok(Outcome::Copied)))
+        (versions.iter().filter(|version| !failed.contains(&version.hash))).try_for_each(
+            |version| stream.report.record_outcome(&version.to_string(), Ok(Outcome::Copied)),
+        )
     }
 }
 
 /// A key's Plexes are listed before its Seals, and only those without a Seal are to be written.
 fn held_back(versions: &[Version]) -> usize {
     let last_key = versions.chunk_by(|one, next| one.coordinate == next.coordinate).next_back();
-    last_key.map(<[_]>::len).filter(|&count| count <= HELD_VERSIONS).unwrap_or(0)
+    last_key.map(<[_]>::len).filter(|&count| count <= MAX_PENDING_VERSIONS).unwrap_or(0)
 }
 
 struct Stream<'p, W: Write> {

@@ -1,16 +1,15 @@
 //! Stores a stream of plain packets.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::io::{self, BufRead, BufReader, Read};
-use std::sync::Arc;
 
 use super::copy::{missing_piece, pieces_of};
 use super::upload::{BATCH_BYTES, address_of};
-use crate::client::exchange::MAX_ITEMS;
 use crate::client::folder::Report;
 use crate::client::{Client, Error, Outcome, Progress, Summary, Transfer};
-use crate::packet::{Framer, Hash, MAX_LINE_BYTES, Manifest, Packet, PacketError, Urc};
+use crate::packet::{Framer, MAX_LINE_BYTES, Manifest, Packet, PacketError};
 use crate::sign::verify_packet;
+use crate::wire::session::MAX_ITEMS;
 
 /// A packet, and where it starts in the stream.
 struct Entry {
@@ -19,8 +18,15 @@ struct Entry {
 }
 
 impl Entry {
-    fn settle(&self, result: Result<Outcome, Error>, report: &mut Report<'_>) -> Result<(), Error> {
-        report.settle(&format!("{} at byte {}", address_of(&self.packet), self.offset), result)
+    fn record_outcome(
+        &self,
+        result: Result<Outcome, Error>,
+        report: &mut Report<'_>,
+    ) -> Result<(), Error> {
+        report.record_outcome(
+            &format!("{} at byte {}", address_of(&self.packet), self.offset),
+            result,
+        )
     }
 }
 
@@ -67,7 +73,7 @@ impl Client {
         // Each round stores one level of manifests.
         for _ in 0..=Manifest::MAX_DEPTH {
             self.import_entries(&ready, report)?;
-            missing = self.missing_pieces(&waiting)?;
+            missing = self.missing_pieces(waiting.iter().map(|entry| &entry.packet))?;
             (ready, waiting) = (waiting.into_iter())
                 .partition(|entry| missing_piece(&entry.packet, &missing).is_none());
             if ready.is_empty() {
@@ -78,7 +84,7 @@ impl Client {
             || Error::input(format!("it is nested more than {} deep", Manifest::MAX_DEPTH));
         waiting.iter().chain(&ready).try_for_each(|entry| {
             let fault = missing_piece(&entry.packet, &missing).unwrap_or_else(too_deep);
-            entry.settle(Err(fault), report)
+            entry.record_outcome(Err(fault), report)
         })
     }
 
@@ -94,24 +100,9 @@ impl Client {
                 Transfer::Denied => Err(Error::NotTaken),
                 Transfer::Failed(error) => Err(error),
             };
-            entry.settle(result, report)?;
+            entry.record_outcome(result, report)?;
         }
         Ok(())
-    }
-
-    fn missing_pieces(&mut self, manifests: &[Entry]) -> Result<HashMap<Hash, Arc<Error>>, Error> {
-        let pieces: HashSet<_> =
-            manifests.iter().flat_map(|entry| pieces_of(&entry.packet)).collect();
-        let heads = self.headers_many(pieces.iter().copied().map(Urc::from));
-        let mut missing = HashMap::new();
-        for (&hash, head) in pieces.iter().zip(heads) {
-            match head {
-                Ok(_) => {}
-                Err(error) if error.ends_the_work() => return Err(error),
-                Err(error) => drop(missing.insert(hash, Arc::new(error))),
-            }
-        }
-        Ok(missing)
     }
 }
 

@@ -1,15 +1,18 @@
 //! One message at a time, as an HTTP POST on a connection that is kept open.
 
-use std::time::Duration;
+use std::time::Instant;
 
 use bytes::{Buf, Bytes, BytesMut};
 use httparse::Status;
 
 use super::Endpoint;
-use super::stream::{ByteStream, patiently};
+use super::connect::connect;
+use super::interim::{Interim, bad_http};
+use super::stream::{ByteStream, retry_until_timeout};
 use crate::client::Error;
 use crate::packet::decimal;
 use crate::wire::HTTP_CONTENT_TYPE;
+use crate::wire::session::Backlog;
 
 const MAX_HEAD_BYTES: usize = 64 << 10;
 const MAX_BODY_BYTES: usize = 35 << 20;
@@ -63,13 +66,16 @@ impl Http {
         Self { endpoint, idle: None }.send(connection, head.as_bytes())
     }
 
-    fn send(&mut self, mut connection: Connection, mut message: &[u8]) -> Result<Bytes, Error> {
-        while !message.is_empty() {
-            let count =
-                patiently(connection.timeout, |wait| connection.stream.write(message, wait))?;
-            message = &message[count..];
+    fn send(&mut self, mut connection: Connection, message: &[u8]) -> Result<Bytes, Error> {
+        match connection.write_all(message) {
+            // A server that closes in the middle of a request may have said why.
+            Ok(()) | Err(Error::Disconnected(_)) => {}
+            Err(error) => return Err(error),
         }
-        let head = connection.parse(ResponseHead::parse)?;
+        let (mut head, mut interim) = (connection.parse(ResponseHead::parse)?, Interim::default());
+        while interim.skips(head.status)? {
+            head = connection.parse(ResponseHead::parse)?;
+        }
         if head.status != 200 {
             return Err(Error::HttpStatus(head.status));
         }
@@ -117,7 +123,7 @@ impl ResponseHead {
 
 struct Connection {
     stream: Box<dyn ByteStream>,
-    timeout: Duration,
+    backlog: Backlog,
     buffer: BytesMut,
     scratch: Box<[u8]>,
 }
@@ -125,16 +131,30 @@ struct Connection {
 impl Connection {
     fn open(endpoint: &Endpoint) -> Result<Self, Error> {
         Ok(Self {
-            stream: endpoint.open()?,
-            timeout: endpoint.timeout,
+            stream: connect(endpoint)?,
+            backlog: Backlog::new(endpoint.timeout, Instant::now()),
             buffer: BytesMut::new(),
             scratch: vec![0; 64 << 10].into(),
         })
     }
 
+    fn write_all(&mut self, mut message: &[u8]) -> Result<(), Error> {
+        self.backlog.clear();
+        while !message.is_empty() {
+            let count = retry_until_timeout(self.backlog.timeout(), |wait| {
+                self.stream.write(message, wait)
+            })?;
+            self.backlog.note_written(count, Instant::now());
+            message = &message[count..];
+        }
+        Ok(())
+    }
+
     /// False at the end of the stream.
     fn fill(&mut self) -> Result<bool, Error> {
-        let count = patiently(self.timeout, |wait| self.stream.read(&mut self.scratch, wait))?;
+        let count = retry_until_timeout(self.backlog.timeout(), |wait| {
+            self.stream.read(&mut self.scratch, wait)
+        })?;
         self.buffer.extend_from_slice(&self.scratch[..count]);
         Ok(count > 0)
     }
@@ -196,8 +216,4 @@ fn check_body_length(length: u64) -> Result<usize, Error> {
         .ok()
         .filter(|&length| length <= MAX_BODY_BYTES)
         .ok_or_else(|| bad_http("the body is larger than any packet"))
-}
-
-fn bad_http(fault: impl ToString) -> Error {
-    Error::WrongAnswer(format!("bad HTTP: {}", fault.to_string()))
 }

@@ -1,20 +1,24 @@
 //! Moves request and response packets. Nothing here looks inside one.
 
+mod connect;
+mod driver;
+mod endpoint;
 mod http;
+mod interim;
 mod quib;
-mod session;
+mod socket;
 mod stream;
 #[cfg(feature = "tls")]
 mod tls;
 mod udp;
 mod websocket;
 
+pub(super) use driver::Driver;
+pub(super) use endpoint::Endpoint;
 pub(super) use http::Http;
 pub use quib::QuibStream;
-pub(super) use session::Session;
-pub(super) use stream::Endpoint;
 #[cfg(feature = "server")]
-pub(crate) use stream::connect_unix;
+pub(crate) use socket::connect_unix;
 #[cfg(feature = "server")]
-pub(crate) use tls::read_ca_file;
+pub(crate) use tls::{read_ca_file, tls_provider};
 pub(super) use udp::Udp;

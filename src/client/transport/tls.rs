@@ -5,12 +5,15 @@ use std::path::Path;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
+use rustls::crypto::CryptoProvider;
+use rustls::crypto::ring::kx_group::{SECP256R1, SECP384R1, X25519};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{ClientConfig, ClientConnection, RootCertStore};
 
 use super::Endpoint;
-use super::stream::{ByteStream, moved, patiently};
+use super::socket::open_tcp;
+use super::stream::{ByteStream, moved, retry_until_timeout};
 use crate::client::Error;
 
 static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
@@ -18,6 +21,13 @@ static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
     roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
     roots.into()
 });
+
+/// A client sends a key for the first group. Any that a server prefers to that costs a round trip.
+pub(crate) fn tls_provider() -> CryptoProvider {
+    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, and builds quickly")]
+    let provider = rustls::crypto::ring::default_provider();
+    CryptoProvider { kx_groups: vec![X25519, SECP256R1, SECP384R1], ..provider }
+}
 
 /// The certificates in a PEM file, of which there must be at least one.
 pub(crate) fn read_ca_file(path: &Path) -> Result<RootCertStore, Error> {
@@ -49,8 +59,8 @@ pub(super) fn open(endpoint: &Endpoint) -> Result<Box<dyn ByteStream>, Error> {
     };
     let connection = start(endpoint, roots).map_err(|cause| endpoint.unreachable(cause))?;
     let mut tls =
-        Tls { inner: endpoint.open_tcp()?, connection, timeout: endpoint.timeout, taken: 0 };
-    match patiently(endpoint.timeout, |wait| tls.shake_hands(wait)) {
+        Tls { inner: open_tcp(endpoint)?, connection, timeout: endpoint.timeout, taken: 0 };
+    match retry_until_timeout(endpoint.timeout, |wait| tls.drive_handshake(wait)) {
         Ok(()) => Ok(Box::new(tls)),
         Err(Error::Disconnected(cause)) => Err(endpoint.unreachable(cause)),
         Err(error) => Err(error),
@@ -60,9 +70,7 @@ pub(super) fn open(endpoint: &Endpoint) -> Result<Box<dyn ByteStream>, Error> {
 fn start(endpoint: &Endpoint, roots: Arc<RootCertStore>) -> io::Result<ClientConnection> {
     let host = endpoint.via.host_and_port().map_or("", |(host, _)| host);
     let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
-    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, and builds quickly")]
-    let provider = rustls::crypto::ring::default_provider();
-    let config = ClientConfig::builder_with_provider(provider.into())
+    let config = ClientConfig::builder_with_provider(tls_provider().into())
         .with_safe_default_protocol_versions()
         .map_err(io::Error::other)?
         .with_root_certificates(roots)
@@ -72,7 +80,7 @@ fn start(endpoint: &Endpoint, roots: Arc<RootCertStore>) -> io::Result<ClientCon
 
 impl Tls {
     /// `None` until the handshake is over.
-    fn shake_hands(&mut self, wait: Duration) -> io::Result<Option<()>> {
+    fn drive_handshake(&mut self, wait: Duration) -> io::Result<Option<()>> {
         if self.flush(wait)?.is_none() {
             return Ok(None);
         }
@@ -86,7 +94,7 @@ impl Tls {
     }
 
     fn fill(&mut self, wait: Duration) -> io::Result<Option<usize>> {
-        let count = moved(self.connection.read_tls(&mut Waiting(&mut *self.inner, wait)))?;
+        let count = moved(self.connection.read_tls(&mut TimedIo(&mut *self.inner, wait)))?;
         self.connection
             .process_new_packets()
             .map_err(|error| io::Error::new(ErrorKind::InvalidData, format!("TLS: {error}")))?;
@@ -96,7 +104,7 @@ impl Tls {
     /// `None` while some output is left.
     fn flush(&mut self, mut wait: Duration) -> io::Result<Option<()>> {
         while self.connection.wants_write() {
-            let mut stream = Waiting(&mut *self.inner, std::mem::take(&mut wait));
+            let mut stream = TimedIo(&mut *self.inner, std::mem::take(&mut wait));
             if moved(self.connection.write_tls(&mut stream))?.is_none() {
                 return Ok(None);
             }
@@ -128,20 +136,20 @@ impl ByteStream for Tls {
 
     fn finish_writing(&mut self) -> io::Result<()> {
         self.connection.send_close_notify();
-        Ok(patiently(self.timeout, |wait| self.flush(wait))?)
+        Ok(retry_until_timeout(self.timeout, |wait| self.flush(wait))?)
     }
 }
 
 /// A stream as rustls expects it, with the longest wait for each call.
-struct Waiting<'s>(&'s mut dyn ByteStream, Duration);
+struct TimedIo<'s>(&'s mut dyn ByteStream, Duration);
 
-impl Read for Waiting<'_> {
+impl Read for TimedIo<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.0.read(buffer, self.1)?.ok_or(ErrorKind::WouldBlock.into())
     }
 }
 
-impl Write for Waiting<'_> {
+impl Write for TimedIo<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.0.write(bytes, self.1)?.ok_or(ErrorKind::WouldBlock.into())
     }

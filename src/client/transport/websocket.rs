@@ -13,7 +13,8 @@ use tungstenite::protocol::frame::coding::{Control, Data, OpCode};
 use tungstenite::protocol::frame::{Frame, FrameHeader};
 
 use super::Endpoint;
-use super::stream::{ByteStream, patiently};
+use super::interim::Interim;
+use super::stream::{ByteStream, retry_until_timeout};
 use crate::client::Error;
 
 const MESSAGE_BYTES: usize = 64 << 10;
@@ -59,18 +60,20 @@ impl WebSocket {
             taken: 0,
             ping: None,
         };
-        patiently(endpoint.timeout, |wait| socket.flush(wait))?;
-        while !socket.take_upgrade(&key)? {
-            if patiently(endpoint.timeout, |wait| socket.fill(wait))? == 0 {
+        retry_until_timeout(endpoint.timeout, |wait| socket.flush(wait))?;
+        let mut interim = Interim::default();
+        while !socket.is_upgraded {
+            if !socket.take_response(&key, &mut interim)?
+                && retry_until_timeout(endpoint.timeout, |wait| socket.fill(wait))? == 0
+            {
                 return Err(Error::closed());
             }
         }
-        socket.is_upgraded = true;
         Ok(Box::new(socket))
     }
 
-    /// False until the whole response has come.
-    fn take_upgrade(&mut self, key: &str) -> Result<bool, Error> {
+    /// Takes the upgrade, or an interim response ahead of it. False until a whole one has come.
+    fn take_response(&mut self, key: &str, interim: &mut Interim) -> Result<bool, Error> {
         let wrong = |fault: &str| Error::WrongAnswer(format!("bad WebSocket upgrade: {fault}"));
         let mut headers = [httparse::EMPTY_HEADER; 100];
         let mut response = httparse::Response::new(&mut headers);
@@ -79,8 +82,13 @@ impl WebSocket {
             _ if self.input.len() > MAX_HEAD_BYTES => return Err(wrong("the head is too long")),
             _ => return Ok(false),
         };
-        if response.code != Some(101) {
-            return Err(Error::HttpStatus(response.code.unwrap_or(0)));
+        let status = response.code.unwrap_or(0);
+        if interim.skips(status)? {
+            self.input.advance(used);
+            return Ok(true);
+        }
+        if status != 101 {
+            return Err(Error::HttpStatus(status));
         }
         let accept = derive_accept_key(key.as_bytes());
         if !response.headers.iter().any(|header| {
@@ -90,6 +98,7 @@ impl WebSocket {
             return Err(wrong("Sec-WebSocket-Accept does not fit the key"));
         }
         self.input.advance(used);
+        self.is_upgraded = true;
         Ok(true)
     }
 
@@ -125,6 +134,7 @@ impl WebSocket {
                 let payload = self.input.split_to(start + length as usize).split_off(start);
                 match control {
                     Control::Ping => self.ping = Some(payload.freeze()),
+                    Control::Close if length == 1 => return Err(bad_frame("it has half a code")),
                     Control::Close => self.has_ended = true,
                     _ => {}
                 }
@@ -199,7 +209,7 @@ impl ByteStream for WebSocket {
 
     fn finish_writing(&mut self) -> io::Result<()> {
         self.queue_message(&[])?;
-        Ok(patiently(self.timeout, |wait| self.flush(wait))?)
+        Ok(retry_until_timeout(self.timeout, |wait| self.flush(wait))?)
     }
 }
 

@@ -12,9 +12,9 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use socket2::Socket;
 
 use super::pages::{MAX_HEAD_BYTES, respond};
-use crate::server::Settings;
-use crate::server::bind::{SocketFile, listen_at_path};
-use crate::server::host::Shared;
+use crate::runtime::{SocketFile, is_in_use, listen_at_path, once_released};
+use crate::server::settings::Settings;
+use crate::server::state::ServerState;
 
 const STATUS_SOCKET_FILE: &str = "status.sock";
 /// For each listener. One more closes the oldest, so idle callers cannot shut out a probe.
@@ -40,7 +40,7 @@ impl Ports {
         })?;
         let mut ports = Self { sockets: vec![socket], address: None, file };
         if let Some(place) = &settings.metrics {
-            let listener = TcpListener::bind(place).map_err(|error| {
+            let listener = once_released(is_in_use, || TcpListener::bind(place)).map_err(|error| {
                 io::Error::other(format!(
                     "cannot listen on {place}: {error}. Choose a free port of this machine with --metrics"
                 ))
@@ -52,12 +52,12 @@ impl Ports {
         Ok(ports)
     }
 
-    pub(in crate::server) fn serve(self, shared: Arc<Shared>) -> io::Result<Monitor> {
+    pub(in crate::server) fn serve(self, server: Arc<ServerState>) -> io::Result<Monitor> {
         let (keep_running, stop) = UnixStream::pair()?;
         let Self { sockets, address, file } = self;
         let thread = std::thread::Builder::new()
             .name("hpprd-monitor".into())
-            .spawn(move || run(sockets, &stop, &shared))?;
+            .spawn(move || run(sockets, &stop, &server))?;
         Ok(Monitor { address, thread, keep_running, _file: file })
     }
 }
@@ -78,7 +78,7 @@ impl Monitor {
     }
 }
 
-fn run(sockets: Vec<Socket>, stop: &UnixStream, shared: &Shared) {
+fn run(sockets: Vec<Socket>, stop: &UnixStream, server: &ServerState) {
     let mut ports: Vec<_> = sockets.into_iter().map(|it| (it, VecDeque::<Caller>::new())).collect();
     loop {
         let mut awaited = vec![PollFd::new(stop, PollFlags::IN)];
@@ -106,7 +106,7 @@ fn run(sockets: Vec<Socket>, stop: &UnixStream, shared: &Shared) {
             }
             callers.retain_mut(|caller| {
                 let must_wait =
-                    caller.advance(shared).is_err_and(|it| it.kind() == ErrorKind::WouldBlock);
+                    caller.advance(server).is_err_and(|it| it.kind() == ErrorKind::WouldBlock);
                 must_wait && Instant::now() < caller.deadline
             });
         }
@@ -139,7 +139,7 @@ impl Caller {
     }
 
     /// Goes on until the call is over, or fails with `WouldBlock`.
-    fn advance(&mut self, shared: &Shared) -> io::Result<()> {
+    fn advance(&mut self, server: &ServerState) -> io::Result<()> {
         let mut buffer = [0; MAX_HEAD_BYTES];
         loop {
             match &mut self.stage {
@@ -148,7 +148,7 @@ impl Caller {
                         0 => return Ok(()),
                         len => request.extend_from_slice(&buffer[request.len()..][..len]),
                     }
-                    if let Some(response) = respond(request, shared) {
+                    if let Some(response) = respond(request, server) {
                         self.stage = Stage::Writing(response);
                     }
                 }

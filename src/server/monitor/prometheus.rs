@@ -1,10 +1,12 @@
-//! The metrics, in Prometheus's text format. Every label is our own word, so none needs escaping.
+//! The metrics, in Prometheus's text format.
 
 use std::fmt::{Display, Write};
 
-use super::counters::{BOUNDS_MICROS, Distribution, RequestCount, ShardMeters};
-use super::figures::{drops, figures, readiness};
-use crate::server::host::Shared;
+use super::figures::{drops, figures, origins, readiness};
+use crate::edge::{OriginState, OriginStatus};
+use crate::server::metrics::{BOUNDS_MICROS, Distribution, RequestCount, ShardMeters};
+use crate::server::state::ServerState;
+use crate::server::web::Sites;
 
 #[derive(Default)]
 struct Page {
@@ -24,8 +26,10 @@ impl Page {
     }
 
     fn sample(&mut self, suffix: &str, labels: &[(&str, &str)], value: impl Display) {
+        // A prefix may hold either, and no line break.
+        let escaped = |text: &str| text.replace('\\', "\\\\").replace('"', "\\\"");
         let pairs: Vec<_> =
-            labels.iter().map(|(name, text)| format!("{name}=\"{text}\"")).collect();
+            labels.iter().map(|(name, text)| format!("{name}=\"{}\"", escaped(text))).collect();
         let labels =
             if pairs.is_empty() { String::new() } else { format!("{{{}}}", pairs.join(",")) };
         let _ = writeln!(self.text, "hpprd_{}{suffix}{labels} {value}", self.name);
@@ -41,14 +45,57 @@ impl Page {
     }
 }
 
-pub(super) fn render(shared: &Shared) -> String {
-    let (meters, mut page) = (&shared.meters, Page::default());
+fn push_origins(page: &mut Page, origins: &[OriginStatus]) {
+    if origins.is_empty() {
+        return;
+    }
+    page.start_plain("origin_state", "1 for the state that a prefix's origin is in.");
+    for origin in origins {
+        for state in OriginState::ALL {
+            let labels = [("prefix", origin.prefix.as_str()), ("state", state.word())];
+            page.sample("", &labels, u8::from(state == origin.state));
+        }
+    }
+    page.start_plain(
+        "origin_lag_seconds",
+        "Time since the edge was in step with a prefix's origin.",
+    );
+    for origin in origins {
+        page.sample("", &[("prefix", origin.prefix.as_str())], origin.lag.as_millis() as f64 / 1e3);
+    }
+}
+
+fn push_sites(page: &mut Page, sites: &Sites) {
+    let totals = sites.totals();
+    if totals.is_empty() {
+        return;
+    }
+    page.start_plain(
+        "site_requests_total",
+        "A site's HTTP requests, by the class of their status.",
+    );
+    for (site, totals) in &totals {
+        for (count, class) in totals.responses.iter().zip(1..) {
+            page.sample("", &[("site", site), ("status", &format!("{class}xx"))], count);
+        }
+    }
+    page.start_plain("site_bytes_total", "Bytes of the bodies that a site has sent.");
+    for (site, totals) in &totals {
+        page.sample("", &[("site", site)], totals.body_bytes);
+    }
+}
+
+pub(super) fn render(server: &ServerState) -> String {
+    let (meters, mut page) = (&server.meters, Page::default());
     page.start_plain("build_info", "The server's version.");
     page.sample("", &[("version", env!("CARGO_PKG_VERSION"))], 1);
-    for figure in [readiness(shared)].into_iter().chain(figures(shared)) {
+    for figure in [readiness(server)].into_iter().chain(figures(server)) {
         page.start_plain(figure.name, figure.help);
         page.sample("", &[], figure.value);
     }
+
+    push_origins(&mut page, &origins(server));
+    push_sites(&mut page, &server.web.sites.latest());
 
     page.start_plain("requests_total", "Requests that were answered.");
     for RequestCount { command, transport, result, count } in meters.requests() {
@@ -65,7 +112,7 @@ pub(super) fn render(shared: &Shared) -> String {
     page.start("sync_duration_seconds", "histogram", "Time to sync a batch of writes.");
     page.histogram(&[], &Distribution::of([&**meters.syncs]));
     page.start_plain("drops_total", "Connections, streams and datagrams that were dropped.");
-    for (reason, count) in drops(shared) {
+    for (reason, count) in drops(server) {
         page.sample("", &[("reason", reason)], count);
     }
 

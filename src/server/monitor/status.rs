@@ -5,27 +5,33 @@ use std::fmt::Write;
 
 use serde_json::{Map, Value, json};
 
-use super::counters::Distribution;
-use super::figures::{Figure, drops, figures};
+use super::figures::{Figure, drops, figures, origins};
 use super::health::State;
-use crate::server::host::Shared;
+use crate::edge::{Edge, OriginStatus};
+use crate::server::metrics::Distribution;
+use crate::server::state::ServerState;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
-fn role(shared: &Shared) -> &'static str {
-    if shared.edge.get().is_some() { "edge" } else { "origin" }
+fn role(server: &ServerState) -> &'static str {
+    match server.edge {
+        Some(Edge::Full(_)) => "edge",
+        Some(Edge::Cache(_)) => "cache edge",
+        None if server.repository.store.is_standby() => "standby",
+        None => "origin",
+    }
 }
 
-fn requests_by_result(shared: &Shared) -> BTreeMap<&'static str, u64> {
+fn requests_by_result(server: &ServerState) -> BTreeMap<&'static str, u64> {
     let mut counts = BTreeMap::new();
-    for requests in shared.meters.requests() {
+    for requests in server.meters.requests() {
         *counts.entry(requests.result).or_default() += requests.count;
     }
     counts
 }
 
-pub(super) fn json(shared: &Shared) -> String {
-    let meters = &shared.meters;
+pub(super) fn json(server: &ServerState) -> String {
+    let meters = &server.meters;
     let summary = |times: &Distribution| {
         let (median, tail) = (times.percentile(50), times.percentile(99));
         json!({ "count": times.count(), "p50_seconds": median, "p99_seconds": tail })
@@ -36,36 +42,47 @@ pub(super) fn json(shared: &Shared) -> String {
     });
     let mut status = json!({
         "version": VERSION,
-        "state": State::of(shared).word(),
-        "role": role(shared),
-        "name": shared.repository.rules().identity.name,
-        "verifier": shared.repository.key.verifier().to_string(),
-        "listen": shared.vias,
+        "state": State::of(server).word(),
+        "role": role(server),
+        "name": server.repository.rules.current().identity.name,
+        "verifier": server.repository.key.verifier().to_string(),
+        "listen": server.vias,
         "shards": shards.collect::<Value>(),
-        "results": requests_by_result(shared),
+        "results": requests_by_result(server),
         "commands": commands,
         "syncs": summary(&Distribution::of([&**meters.syncs])),
-        "drops": drops(shared).collect::<BTreeMap<_, _>>(),
+        "drops": drops(server).collect::<BTreeMap<_, _>>(),
     });
-    for Figure { name, value, .. } in figures(shared) {
+    if server.edge.is_some() {
+        let describe = |OriginStatus { prefix, via, state, lag }| {
+            let lag = lag.as_millis() as f64 / 1e3;
+            json!({ "prefix": prefix.as_str(), "via": via, "state": state.word(), "lag_seconds": lag })
+        };
+        status["origins"] = origins(server).into_iter().map(describe).collect();
+    }
+    for Figure { name, value, .. } in figures(server) {
         status[name] = if value.fract() == 0.0 { (value as i64).into() } else { value.into() };
     }
     format!("{status}\n")
 }
 
-pub(super) fn text(shared: &Shared) -> String {
-    let (meters, mut text) = (&shared.meters, String::new());
+pub(super) fn text(server: &ServerState) -> String {
+    let (meters, mut text) = (&server.meters, String::new());
     let mut row = |label: &str, value: &str| {
         let _ = writeln!(text, "{label:<18} {value}");
     };
-    row("state", State::of(shared).word());
-    row("server", &format!("hpprd {VERSION}, {}", role(shared)));
-    row("name", &shared.repository.rules().identity.name);
-    row("verifier", &shared.repository.key.verifier().to_string());
-    row("listen", &shared.vias.join(" "));
+    row("state", State::of(server).word());
+    row("server", &format!("hpprd {VERSION}, {}", role(server)));
+    row("name", &server.repository.rules.current().identity.name);
+    row("verifier", &server.repository.key.verifier().to_string());
+    row("listen", &server.vias.join(" "));
+    for OriginStatus { prefix, via, state, lag } in origins(server) {
+        let (state, lag) = (state.word().replace('_', " "), time(lag.as_millis() as f64 / 1e3));
+        row("origin", &format!("{prefix} at {via}: {state}, lag {lag}"));
+    }
     let loads = meters.shards.iter().map(|shard| format!("{}%", shard.load_permille.get() / 10));
     row("shard load", &loads.collect::<Vec<_>>().join(" "));
-    for Figure { name, value, .. } in figures(shared) {
+    for Figure { name, value, .. } in figures(server) {
         let (label, value) = match name.trim_end_matches("_total").rsplit_once('_') {
             Some((label, "bytes")) => (label, size(value)),
             Some((label, "seconds")) => (label, time(value)),
@@ -73,9 +90,9 @@ pub(super) fn text(shared: &Shared) -> String {
         };
         row(&label.replace('_', " "), &value);
     }
-    row("dropped", &tally(drops(shared)));
+    row("dropped", &tally(drops(server)));
     row("syncs", &timing(&Distribution::of([&**meters.syncs])));
-    row("requests", &tally(requests_by_result(shared)));
+    row("requests", &tally(requests_by_result(server)));
     for (command, times) in meters.latencies() {
         row(&format!("  {command}"), &timing(&times));
     }

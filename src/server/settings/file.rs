@@ -8,8 +8,8 @@ use std::path::Path;
 
 use toml::de::{DeTable, DeValue};
 
+use super::given::{Given, SettingsError, Source};
 use super::key::{Key, suggestion};
-use super::loaded::{Given, SettingsError, Source};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 

@@ -41,12 +41,17 @@ impl Key {
         matches!(self.0.get_action(), ArgAction::Append)
     }
 
+    /// Whether it is a list that usually has one value, for an edge's one origin.
+    pub(super) fn is_mostly_single(&self) -> bool {
+        self.0.get_value_names().into_iter().flatten().any(|name| name.starts_with("[PREFIX=]"))
+    }
+
     pub(super) fn is_switch(&self) -> bool {
         matches!(self.0.get_action(), ArgAction::SetTrue)
     }
 
     pub(super) fn is_reloadable(&self) -> bool {
-        super::is_reloadable(self.name(), self.0.get_help_heading())
+        super::declared::is_reloadable(self.name(), self.0.get_help_heading())
     }
 
     /// The flag in a form that takes every value as `--name=value`, and reads no environment.

@@ -2,34 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::path::PathBuf;
 
 use clap::builder::Resettable;
 use clap::error::{ContextKind, ContextValue};
 use clap::parser::ValueSource;
 use clap::{Arg, ArgMatches, Command, FromArgMatches};
 
+use super::given::{Given, SettingsError, Source};
 use super::key::Key;
 use super::{Settings, file};
-
-/// Why settings cannot be used. The message names where the fault is.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct SettingsError(pub(super) String);
-
-#[derive(Clone)]
-pub(super) enum Source {
-    Flag,
-    Environment,
-    /// With the line.
-    File(PathBuf, usize),
-}
-
-#[derive(Clone)]
-pub(super) struct Given {
-    pub(super) source: Source,
-    pub(super) values: Vec<OsString>,
-}
 
 /// By name, the settings that are not left to their defaults.
 type Choices = BTreeMap<String, Given>;
@@ -160,7 +141,7 @@ impl LoadedSettings {
             .map_err(|error| explain(&error, keys, &choices))?;
         if let Some((name, problem)) = settings.conflict() {
             let key = keys.iter().find(|key| key.name() == name);
-            return Err(match key.zip(choices.get(name)) {
+            return Err(match key.zip(choices.get(&name)) {
                 Some((key, given)) => fault(key, &given.source, &problem),
                 None => SettingsError(format!("--{name} {problem}")),
             });
@@ -227,15 +208,4 @@ fn fault(key: &Key, source: &Source, problem: &str) -> SettingsError {
         Source::File(..) => format!("{}: {} {problem}", source.place(key), key.name()),
         _ => format!("{} {problem}", source.place(key)),
     })
-}
-
-impl Source {
-    /// Where a person would look for the value.
-    pub(super) fn place(&self, key: &Key) -> String {
-        match self {
-            Self::Flag => format!("--{}", key.name()),
-            Self::Environment => key.0.get_env().unwrap_or_default().to_string_lossy().into(),
-            Self::File(path, line) => format!("{}:{line}", path.display()),
-        }
-    }
 }

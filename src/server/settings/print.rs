@@ -12,7 +12,8 @@ impl LoadedSettings {
     /// Checks what a start would check before it opens anything, and gives TOML that reads back
     /// to the same settings, apart from the secrets.
     pub fn to_checked_toml(&self) -> Result<String, SettingsError> {
-        self.settings().origin().map_err(|error| SettingsError(error.to_string()))?;
+        self.settings().origins().map_err(|error| SettingsError(error.to_string()))?;
+        self.settings().tls_configs().map_err(SettingsError)?;
         let mut headings = Vec::new();
         for heading in self.keys.iter().map(|key| key.0.get_help_heading()) {
             if !headings.contains(&heading) {
@@ -52,7 +53,9 @@ impl LoadedSettings {
             _ if key.is_secret() => format!("# {name} is hidden"),
             _ if !key.is_for_files() => format!("# {name} is given"),
             _ if key.is_switch() => format!("{name} = {}", self.matches.get_flag(key.id())),
-            Some(value) if !key.is_list() => format!("{name} = {}", scalar(value)?),
+            Some(value) if !key.is_list() || (values.len() == 1 && key.is_mostly_single()) => {
+                format!("{name} = {}", scalar(value)?)
+            }
             _ => {
                 let items = values.iter().map(scalar).collect::<Result<_, _>>()?;
                 format!("{name} = {}", Value::Array(items))

@@ -1,12 +1,51 @@
 //! Parsers of single values. Each error says what was expected.
 
 use std::net::{IpAddr, SocketAddr};
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use ipnet::IpNet;
 
 use crate::access::check_name;
+use crate::edge::{MIN_DISK_CACHE_BYTES, OriginVias, Scoped};
 use crate::wire::Via;
+
+/// All that `--follow` says. The flag's own field is public, and holds one via.
+#[derive(Debug, Clone)]
+pub(super) struct EveryFollow(pub(super) Vec<Scoped<OriginVias>>);
+
+impl clap::FromArgMatches for EveryFollow {
+    fn from_arg_matches(matches: &clap::ArgMatches) -> Result<Self, clap::Error> {
+        let values = matches.try_get_raw("follow").ok().flatten().into_iter().flatten();
+        Ok(Self(values.filter_map(|value| value.to_str()?.parse().ok()).collect()))
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &clap::ArgMatches) -> Result<(), clap::Error> {
+        if matches.contains_id("follow") {
+            *self = Self::from_arg_matches(matches)?;
+        }
+        Ok(())
+    }
+}
+
+impl clap::Args for EveryFollow {
+    fn augment_args(command: clap::Command) -> clap::Command {
+        command
+    }
+
+    fn augment_args_for_update(command: clap::Command) -> clap::Command {
+        command
+    }
+}
+
+pub(super) fn first_via(text: &str) -> Result<Via, String> {
+    let OriginVias(vias) = text.parse::<Scoped<OriginVias>>()?.value;
+    vias.into_iter().next().ok_or_else(|| "expected a via".into())
+}
+
+pub(super) fn disk_cache_size(text: &str) -> Result<usize, String> {
+    size::<0, 0>(text).or_else(|_| size::<MIN_DISK_CACHE_BYTES, { usize::MAX }>(text))
+}
 
 pub(super) fn advertised(text: &str) -> Result<Via, String> {
     let via = text.parse::<Via>().map_err(|error| error.to_string())?;
@@ -23,6 +62,13 @@ pub(super) fn account_name(text: &str) -> Result<String, crate::packet::PacketEr
 
 pub(super) fn count(text: &str) -> Result<usize, &'static str> {
     text.parse().ok().filter(|&count| count > 0).ok_or("expected a whole number above zero")
+}
+
+pub(super) fn cpus(text: &str) -> Result<RangeInclusive<usize>, &'static str> {
+    let number = |text: &str| text.trim().parse::<u16>().ok().map(usize::from);
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    let range = number(first).zip(number(last)).map(|(first, last)| first..=last);
+    range.filter(|range| !range.is_empty()).ok_or("expected a CPU or a range, such as 8 or 0-3")
 }
 
 pub(super) fn host_and_port(text: &str) -> Result<String, &'static str> {

@@ -1,86 +1,62 @@
-//! Sums on any processor. Additions that share an inversion cost six multiplications, not ten.
+//! The kernel for any processor: one element at a time.
 
 use std::hint::select_unpredictable;
 
-use super::element::Element;
-use super::sum::{Sum, TERM_COUNT, Terms, add_affine};
+use super::element::{Element, FOLD, Field};
+use super::lanes::Lanes;
+use super::words::{add_row, bytes_of, product, words_of};
 
-/// Fewer additions than this do not pay for an inversion.
-const FEWEST_SHARING: usize = 48;
-/// The points of this many checks stay in the processor's cache.
-const CHECKS_AT_ONCE: usize = 32;
+impl Lanes for Element {
+    const COUNT: usize = 1;
 
-#[derive(Clone, Copy)]
-struct Point {
-    x: Element,
-    y: Element,
-}
+    #[inline(always)]
+    fn gather(element_of_lane: impl Fn(usize) -> Element) -> Self {
+        element_of_lane(0)
+    }
 
-pub(super) fn sum(checks: &[Terms<'_>]) -> Vec<Option<Sum>> {
-    let (mut sums, mut points, mut products) = (Vec::new(), Vec::new(), Vec::new());
-    for group in checks.chunks(CHECKS_AT_ONCE) {
-        gather(group, &mut points);
-        let mut width = TERM_COUNT;
-        while group.len() * (width / 2) >= FEWEST_SHARING
-            && add_pairs(&mut points, width, &mut products).is_some()
-        {
-            width = width.div_ceil(2);
+    #[inline(always)]
+    fn lane(&self, _: usize) -> Element {
+        *self
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn times(&self, other: &Self) -> Self {
+        let [a, b, c, d, high @ ..] = product(self.0, other.0);
+        let mut low = [a, b, c, d];
+        let above = add_row(high, FOLD, &mut low);
+        Self::folded(low, above)
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn sum<const N: usize>(terms: [&Self; N]) -> Self {
+        let (mut sum, mut above) = (*terms[0], 0);
+        for term in &terms[1..] {
+            let (next, carry) = sum.wrapping_plus(term.0);
+            (sum, above) = (next, above + u64::from(carry));
         }
-        sums.extend(points.chunks(TERM_COUNT).map(|row| add_in_turn(&row[..width])));
+        Self::folded(sum.0, above)
     }
-    sums
-}
 
-/// A row of points for each check.
-fn gather(group: &[Terms<'_>], points: &mut Vec<Point>) {
-    let terms = group.iter().flat_map(|terms| &terms.0);
-    points.clear();
-    points.reserve(group.len() * TERM_COUNT);
-    // Copied in a loop of their own, so that the cache misses overlap.
-    for terms in group {
-        points.extend(terms.0.iter().map(|(entry, _)| {
-            let [a, b, c, d, y @ ..] = entry.0;
-            Point { x: Element([a, b, c, d]), y: Element(y) }
-        }));
-    }
-    for (point, &(_, is_negated)) in points.iter_mut().zip(terms) {
-        point.y = select_unpredictable(is_negated, Element::ZERO.minus(point.y), point.y);
-    }
-}
-
-/// Adds the back half of each row's first `width` points to the front half. `None`, and no change,
-/// if the points of some pair are equal or opposite.
-fn add_pairs(points: &mut [Point], width: usize, products: &mut Vec<Element>) -> Option<()> {
-    let (pairs, back) = (width / 2, width.div_ceil(2));
-    // Montgomery's trick: one inversion of the product gives the inverse of each factor.
-    let mut product = Element::ONE;
-    products.clear();
-    for row in points.chunks(TERM_COUNT) {
-        for (a, b) in row.iter().zip(&row[back..width]) {
-            products.push(product);
-            product = product.times(b.x.minus(a.x));
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn minus<const N: usize>(&self, terms: [&Self; N]) -> Self {
+        let (mut difference, mut owed) = (*self, 0);
+        for term in terms {
+            let (next, borrow) = difference.wrapping_minus(term.0);
+            (difference, owed) = (next, owed + select_unpredictable(borrow, FOLD, 0));
+        }
+        match difference.wrapping_minus([owed, 0, 0, 0]) {
+            (difference, false) => difference,
+            (wrapped, true) => wrapped.after_borrow(),
         }
     }
-    let mut inverse = product.inverse()?;
-    for (row, products) in points.chunks_mut(TERM_COUNT).zip(products.chunks(pairs)).rev() {
-        let (front, rest) = row.split_at_mut(back);
-        for ((a, b), before) in front.iter_mut().zip(&*rest).zip(products).rev() {
-            let slope = b.y.minus(a.y).times(inverse.times(*before));
-            inverse = inverse.times(b.x.minus(a.x));
-            let x = slope.squared().minus(a.x).minus(b.x);
-            *a = Point { x, y: slope.times(a.x.minus(x)).minus(a.y) };
-        }
-    }
-    Some(())
-}
 
-fn add_in_turn(points: &[Point]) -> Option<Sum> {
-    let (&Point { x, y }, rest) = points.split_first()?;
-    let mut sum = Sum { x, y, zz: Element::ONE, zzz: Element::ONE };
-    for point in rest {
-        add_affine!(sum, point.x, point.y);
+    #[inline(always)]
+    fn negated_in(&self, lane_mask: u8) -> Self {
+        select_unpredictable(lane_mask & 1 == 1, Self::ZERO.minus([self]), *self)
     }
-    let Sum { x, y, zz, zzz } = sum;
-    Sum { x: x.to_field()?, y: y.to_field()?, zz: zz.to_field()?, zzz: zzz.to_field()? }
-        .if_ordinary()
+
+    fn inverse(&self) -> Option<Self> {
+        let field = Field::from_bytes(&bytes_of(self.reduced()).into()).into_option()?;
+        Some(Self(words_of(&field.invert_vartime().into_option()?.to_bytes().into())))
+    }
 }

@@ -1,65 +1,136 @@
-//! The points that one check adds up, and the addition itself.
+//! Adds up rows of terms, a row in each lane. A row that meets equal or opposite points has no sum.
 
-use k256::{FieldBytes, Scalar};
+use super::element::Element;
+use super::lanes::{Lanes, Work};
+use super::multiples::{WINDOW_BITS, WINDOW_COUNT};
+use super::point::{Affine, Point, Term, points_of};
 
-use super::Field;
-use super::table::{Entry, GENERATOR, GENERATOR_WINDOWS, SIGNER_WINDOWS, Table, Term};
+/// Additions that share an inversion cost six multiplications and not eleven. Fewer than this do
+/// not pay for the inversion.
+const FEWEST_SHARING: usize = 24;
+/// This many points stay in the processor's cache.
+const POINTS_AT_ONCE: usize = 1700;
 
-pub(super) const TERM_COUNT: usize = GENERATOR_WINDOWS + SIGNER_WINDOWS;
-
-pub(super) struct Terms<'a>(pub(super) [Term<'a>; TERM_COUNT]);
-
-impl<'a> Terms<'a> {
-    /// The terms of `of_generator·G + of_signer·P`. `None` if a scalar is zero.
-    pub(super) fn of(of_generator: &Scalar, of_signer: &Scalar, signer: &'a Table) -> Option<Self> {
-        if (of_generator.is_zero() | of_signer.is_zero()).into() {
-            return None;
-        }
-        let mut terms = [(&Entry([0; 8]), false); TERM_COUNT];
-        GENERATOR.fill_terms(of_generator, &mut terms[..GENERATOR_WINDOWS]);
-        signer.fill_terms(of_signer, &mut terms[GENERATOR_WINDOWS..]);
-        Some(Self(terms))
-    }
-}
-
-/// The point `(x / zz, y / zzz)`, where `zz³ = zzz²`.
+/// Rows of `width` terms, back to back.
 #[derive(Clone, Copy)]
-pub(super) struct Sum<F = Field> {
-    pub(super) x: F,
-    pub(super) y: F,
-    pub(super) zz: F,
-    pub(super) zzz: F,
+pub(super) struct Rows<'a> {
+    pub(super) terms: &'a [Term<'a>],
+    pub(super) width: usize,
 }
 
-impl Sum {
-    pub(super) fn if_ordinary(self) -> Option<Self> {
-        (!bool::from(self.zzz.normalizes_to_zero())).then_some(self)
+impl Rows<'_> {
+    fn count(&self) -> usize {
+        self.terms.len() / self.width
+    }
+
+    /// One column of the rows from `first` on. Spare lanes repeat the last row.
+    #[inline(always)]
+    fn gather<L: Lanes>(&self, first: usize, column: usize) -> Affine<L> {
+        let last = self.terms.len() - self.width;
+        Affine::gather(|lane| self.terms[last.min((first + lane) * self.width) + column])
     }
 }
 
-/// Adds the affine point `(x, y)` to a [`Sum`] in ten multiplications. If the two are equal or
-/// opposite, `zz` and `zzz` become zero and stay so, which is how such a sum is recognised.
-///
-/// It is a macro because a trait's methods cannot be compiled for a processor feature.
-macro_rules! add_affine {
-    ($sum:ident, $x:expr, $y:expr) => {
-        let (dx, dy) = ($x.times($sum.zz).minus($sum.x), $y.times($sum.zzz).minus($sum.y));
-        let dx2 = dx.squared();
-        let (dx3, scaled_x) = (dx.times(dx2), $sum.x.times(dx2));
-        let x = dy.squared().minus_and_twice(dx3, scaled_x);
-        let y = dy.times(scaled_x.minus(x)).minus($sum.y.times(dx3));
-        $sum = Sum { x, y, zz: $sum.zz.times(dx2), zzz: $sum.zzz.times(dx3) };
-    };
-}
-pub(super) use add_affine;
+/// The plain sum of each row.
+impl Work for Rows<'_> {
+    type Output = Vec<Option<Point>>;
 
-/// `None` if the little-endian words are not below the field's size.
-pub(super) fn field_of(words: &[u64]) -> Option<Field> {
-    let bytes: [_; 4] = std::array::from_fn(|index| words[3 - index].to_be_bytes());
-    Field::from_bytes(&<[u8; 32]>::try_from(bytes.as_flattened()).ok()?.into()).into_option()
+    #[inline(always)]
+    fn run<L: Lanes>(self) -> Self::Output {
+        let groups_at_once = (POINTS_AT_ONCE / self.width / L::COUNT).max(1);
+        let group_count = self.count().div_ceil(L::COUNT);
+        let mut points = Vec::with_capacity(groups_at_once.min(group_count) * self.width);
+        let mut products = Vec::with_capacity(points.capacity() / 2);
+        let mut sums = Vec::with_capacity(group_count);
+        for first_group in (0..group_count).step_by(groups_at_once) {
+            let groups = first_group..group_count.min(first_group + groups_at_once);
+            points.clear();
+            for group in groups.clone() {
+                for column in 0..self.width {
+                    points.push(self.gather::<L>(group * L::COUNT, column));
+                }
+            }
+            let mut width = self.width;
+            while groups.len() * (width / 2) >= FEWEST_SHARING
+                && add_pairs(&mut points, self.width, width, &mut products).is_some()
+            {
+                width = width.div_ceil(2);
+            }
+            for row in points.chunks(self.width) {
+                let mut sum = row[0].to_jacobian();
+                for point in &row[1..width] {
+                    sum.add(point);
+                }
+                sums.push(sum);
+            }
+        }
+        let mut sums = points_of(&sums);
+        sums.truncate(self.count());
+        sums
+    }
 }
 
-pub(super) fn words(bytes: FieldBytes) -> [u64; 4] {
-    let (chunks, _) = bytes.as_chunks();
-    std::array::from_fn(|index| u64::from_be_bytes(chunks[3 - index]))
+/// Adds the back half of each row's first `width` points to the front half. `None`, and no change,
+/// if the points of some pair are equal or opposite.
+#[inline(always)]
+fn add_pairs<L: Lanes>(
+    points: &mut [Affine<L>],
+    row_len: usize,
+    width: usize,
+    products: &mut Vec<L>,
+) -> Option<()> {
+    let (pairs, back) = (width / 2, width.div_ceil(2));
+    // As `invert_all`, without storing the factors.
+    let mut product = L::gather(|_| Element::ONE);
+    products.clear();
+    for row in points.chunks(row_len) {
+        for (a, b) in row.iter().zip(&row[back..width]) {
+            products.push(product);
+            product = product.times_difference(&b.x, &a.x);
+        }
+    }
+    let mut inverse = product.inverse()?;
+    for (row, products) in points.chunks_mut(row_len).zip(products.chunks(pairs)).rev() {
+        let (front, rest) = row.split_at_mut(back);
+        for ((a, b), before) in front.iter_mut().zip(&*rest).zip(products).rev() {
+            let own_inverse = inverse.times(before);
+            inverse = inverse.times_difference(&b.x, &a.x);
+            let slope = own_inverse.times_difference(&b.y, &a.y);
+            let x = slope.squared().minus([&a.x, &b.x]);
+            a.y = slope.times_difference(&a.x, &x).minus([&a.y]);
+            a.x = x;
+        }
+    }
+    Some(())
+}
+
+/// Horner's rule: each row starts with its windows from the highest down, and ends in plain terms.
+pub(super) struct WindowedRows<'a> {
+    pub(super) rows: Rows<'a>,
+    pub(super) terms_per_window: usize,
+}
+
+impl Work for WindowedRows<'_> {
+    type Output = Vec<Option<Point>>;
+
+    #[inline(always)]
+    fn run<L: Lanes>(self) -> Self::Output {
+        let Self { rows, terms_per_window } = self;
+        let mut sums = Vec::with_capacity(rows.count().div_ceil(L::COUNT));
+        for first in (0..rows.count()).step_by(L::COUNT) {
+            let mut sum = rows.gather::<L>(first, 0).to_jacobian();
+            for column in 1..rows.width {
+                if column % terms_per_window == 0 && column / terms_per_window < WINDOW_COUNT {
+                    for _ in 0..WINDOW_BITS {
+                        sum.double();
+                    }
+                }
+                sum.add(&rows.gather(first, column));
+            }
+            sums.push(sum);
+        }
+        let mut sums = points_of(&sums);
+        sums.truncate(rows.count());
+        sums
+    }
 }

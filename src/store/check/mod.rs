@@ -11,44 +11,39 @@ use std::sync::Arc;
 
 pub use report::{Finding, Report, Verdict};
 
+use super::catalog::{CATALOG_FILE, Catalog, random_name};
 use super::disk::{Disk, LocalDisk};
-use super::index::files;
-use super::manifest::{MANIFEST_FILE, Manifest, random_name};
-use super::segments::{Segments, file_name, first_line, id_of};
+use super::segments::{Segments, first_line, id_of};
 use super::tier::Bucket;
 use super::{Folder, OpenError};
 use packets::Packets;
-
-/// The path of a segment within the data folder.
-fn name_of(id: u32) -> String {
-    format!("log/{}", file_name(id))
-}
+use report::name_of;
 
 impl Folder {
     pub(crate) fn check(&self, bucket: Option<Arc<dyn Bucket>>) -> Result<Report, OpenError> {
         let (mut report, path) = (Report::default(), self.path());
-        let indexed = files::verify(&path.join("index")).unwrap_or_else(|fault| {
-            // A start does not walk a large index.
-            files::condemn(&path.join("index"));
+        let indexed = self.index().verify().unwrap_or_else(|(name, fault)| {
+            // A start does not read all of a large index.
+            self.index().mark_damaged();
             let what = format!("{}; the next start rebuilds the index", fault.what);
-            let file = format!("index/{}", files::DATA_FILE);
-            report.note(Verdict::Damaged, &file, fault.offset, what);
+            report.note(Verdict::Damaged, &format!("index/{name}"), fault.offset, what);
             Default::default()
         });
-        let Some(manifest) = check_manifest(path, &mut report) else { return Ok(report) };
-        note_unlisted(path, &manifest, &mut report)
+        let Some(mut catalog) = check_catalog(path, &mut report) else { return Ok(report) };
+        catalog.adopt_spares();
+        note_unlisted(path, &catalog, &mut report)
             .map_err(|source| OpenError::Path { path: path.join("log"), source })?;
         let segments =
-            Segments::new(Arc::new(LocalDisk(path.join("log"))), bucket, manifest.clone());
+            Segments::new(Arc::new(LocalDisk(path.join("log"))), bucket, catalog.clone());
         let mut packets = Packets::new(&segments);
-        for (&id, segment) in &manifest.segments {
-            let progress = indexed.get(&id).copied().unwrap_or_default();
+        for (&id, segment) in &catalog.segments {
+            let progress = indexed.of(id);
             let file = segments.file_in_order(id);
             // A bucket that cannot be reached is no damage.
             if let Some(cold) = file.as_ref().ok().filter(|file| file.is_in_bucket(0, 1)) {
                 let bucket = segments.bucket.as_ref().ok_or(OpenError::NoBucket)?;
                 if cold.read(&mut [0], 0).is_err() {
-                    let found = bucket.get(MANIFEST_FILE).map_err(OpenError::Bucket)?;
+                    let found = bucket.get(CATALOG_FILE).map_err(OpenError::Bucket)?;
                     found.ok_or(OpenError::NothingUploaded)?;
                 }
             }
@@ -60,7 +55,7 @@ impl Folder {
                 Err(error) => drop(report.note(Verdict::Damaged, &name_of(id), 0u32, why(&error))),
             }
         }
-        packets.finish(&manifest, &mut report);
+        packets.finish(&catalog, &mut report);
         report.findings.sort_by(|a, b| (&a.file, a.offset).cmp(&(&b.file, b.offset)));
         Ok(report)
     }
@@ -73,9 +68,9 @@ fn why(error: &io::Error) -> String {
     }
 }
 
-fn check_manifest(path: &Path, report: &mut Report) -> Option<Manifest> {
-    let name = format!("log/{MANIFEST_FILE}");
-    let mut copies = fs::read(path.join(&name)).map(|bytes| Manifest::sound_copies(&bytes));
+fn check_catalog(path: &Path, report: &mut Report) -> Option<Catalog> {
+    let name = format!("log/{CATALOG_FILE}");
+    let mut copies = fs::read(path.join(&name)).map(|bytes| Catalog::valid_copies(&bytes));
     let what = match copies.as_deref() {
         Ok([]) => Some("both copies are damaged, so no segment can be checked".into()),
         Ok([_]) => Some("one of the two copies is damaged; the next start rewrites it".into()),
@@ -89,14 +84,14 @@ fn check_manifest(path: &Path, report: &mut Report) -> Option<Manifest> {
     copies.as_mut().ok()?.drain(..).next()
 }
 
-fn note_unlisted(path: &Path, manifest: &Manifest, report: &mut Report) -> io::Result<()> {
+fn note_unlisted(path: &Path, catalog: &Catalog, report: &mut Report) -> io::Result<()> {
     let log: PathBuf = path.join("log");
     for id in LocalDisk(log).list()?.iter().filter_map(|name| id_of(name)) {
         // One without records is a crash's leftover.
         let has_records =
             |file: fs::Metadata| file.len() > first_line(id, &random_name()).len() as u64;
-        if !manifest.segments.contains_key(&id)
-            && !manifest.leftovers.contains(&id)
+        if !catalog.segments.contains_key(&id)
+            && !catalog.leftovers.contains(&id)
             && path.join(name_of(id)).metadata().is_ok_and(has_records)
         {
             report.note(

@@ -3,11 +3,10 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use super::name_of;
-use super::report::{Report, Subject, Verdict};
+use super::report::{Report, Subject, Verdict, name_of};
 use crate::packet::{Hash, Head, Kind, Packet};
 use crate::sign::verify_packet;
-use crate::store::manifest::Manifest;
+use crate::store::catalog::Catalog;
 use crate::store::record::{Entry, Location};
 use crate::store::scan::Scanner;
 use crate::store::segments::Segments;
@@ -60,6 +59,9 @@ impl<'a> Packets<'a> {
             }
             return;
         }
+        if change.renewed_blob.is_some() {
+            return;
+        }
         let Some(digest) = change.blob else { return self.heads.push(entry.clone()) };
         match read(file, location).and_then(|body| verify(body, entry)) {
             Ok(()) if change.name.is_none() && location.len as usize > LARGE_DATA_BYTES => {
@@ -98,13 +100,13 @@ impl<'a> Packets<'a> {
     }
 
     /// Checks the large packets, and clears the findings that another record makes good.
-    pub(super) fn finish(mut self, manifest: &Manifest, report: &mut Report) {
+    pub(super) fn finish(mut self, catalog: &Catalog, report: &mut Report) {
         for entry in std::mem::take(&mut self.heads) {
             if let Err(what) = self.check_large(&entry) {
                 self.note(&entry, what, report);
             }
         }
-        let latest = self.latest_records(manifest, report);
+        let latest = self.latest_records(catalog, report);
         for (place, finding) in report.findings.iter_mut().enumerate() {
             let hashes = &finding.subject.hashes;
             let is_served = |hash| latest.get(hash).is_some_and(|&(_, is_sound)| is_sound);
@@ -119,13 +121,13 @@ impl<'a> Packets<'a> {
     }
 
     /// For each hash in a finding: the last change that stored it, and whether a copy is sound.
-    fn latest_records(&self, manifest: &Manifest, report: &Report) -> HashMap<Hash, (u64, bool)> {
+    fn latest_records(&self, catalog: &Catalog, report: &Report) -> HashMap<Hash, (u64, bool)> {
         let hashes = report.findings.iter().flat_map(|finding| &finding.subject.hashes);
         let mut latest: HashMap<_, _> = hashes.map(|&hash| (hash, (0, false))).collect();
         if latest.is_empty() {
             return latest;
         }
-        for (&id, segment) in &manifest.segments {
+        for (&id, segment) in &catalog.segments {
             // A segment that cannot be read has been reported, and repairs nothing.
             let Ok(file) = self.open(id) else { continue };
             let contents =

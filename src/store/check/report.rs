@@ -4,6 +4,7 @@ use std::fmt;
 
 use crate::packet::{Coordinate, Hash, Head};
 use crate::store::change::Change;
+use crate::store::segments::file_name;
 
 /// What a finding costs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -93,4 +94,9 @@ impl Report {
         self.findings.push(Finding { verdict, file, offset, subject: Subject::default(), what });
         &mut self.findings[place].subject
     }
+}
+
+/// The path of a segment within the data folder.
+pub(super) fn name_of(id: u32) -> String {
+    format!("log/{}", file_name(id))
 }

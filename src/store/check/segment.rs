@@ -4,14 +4,13 @@ use std::collections::HashMap;
 use std::io;
 use std::ops::Range;
 
-use super::name_of;
 use super::packets::Packets;
 use super::report::Verdict::{Covered, Damaged, Torn};
-use super::report::{Report, Subject};
+use super::report::{Report, Subject, name_of};
 use crate::packet::Head;
+use crate::store::catalog::Segment;
 use crate::store::disk::DiskFile;
-use crate::store::index::Progress;
-use crate::store::manifest::Segment;
+use crate::store::index::SegmentProgress;
 use crate::store::record::{Entry, HEADER_BYTES, PADDING, RecordKind};
 use crate::store::scan::{Contents, Scanner};
 use crate::store::segments::first_line;
@@ -23,7 +22,7 @@ pub(super) fn check(
     file: &dyn DiskFile,
     id: u32,
     segment: &Segment,
-    progress: Progress,
+    progress: SegmentProgress,
     packets: &mut Packets<'_>,
     report: &mut Report,
 ) -> io::Result<()> {
@@ -38,15 +37,17 @@ pub(super) fn check(
     } else if check.read(0..line.len() as u32)? != line.as_bytes() {
         check.report.note(Covered, &name, 0u32, "the first line is damaged");
     }
-    if contents.lost_guarded || contents.guarded_before(progress.indexed_to) < progress.guarded {
+    if contents.lost_mirrored || contents.mirrored_before(progress.indexed_to) < progress.mirrored {
         let what = "both copies of a detachment or a configuration packet are lost";
         check.report.note(Damaged, &name, 0u32, what);
     }
     if !contents.has_summary && len > contents.end.into() {
-        match segment.end {
-            Some(end) => check.report.note(Covered, &name, end, "the summary is damaged"),
-            None => check.report.note(Torn, &name, contents.end, "the last write is incomplete"),
-        };
+        if let Some(end) = segment.end {
+            check.report.note(Covered, &name, end, "the summary is damaged");
+        // A log writes zeros ahead of its records.
+        } else if !check.has_only_zeros(contents.end..len.try_into().unwrap_or(u32::MAX))? {
+            check.report.note(Torn, &name, contents.end, "the last write is incomplete");
+        }
     }
 
     let (mut offset, mut synced, mut holes) = (line.len() as u32, 0, Vec::new());
@@ -73,10 +74,10 @@ pub(super) fn check(
     Ok(())
 }
 
-/// The guarded changes that have only one record.
+/// The mirrored changes that have only one record.
 fn lone_copies(contents: &Contents) -> Vec<&Entry> {
     let mut lone = HashMap::new();
-    for entry in contents.entries.iter().filter(|entry| entry.change.guarded) {
+    for entry in contents.entries.iter().filter(|entry| entry.change.mirrored) {
         if lone.remove(&entry.change.seq).is_none() {
             lone.insert(entry.change.seq, entry);
         }
@@ -102,6 +103,16 @@ impl Check<'_> {
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(Vec::new()),
             read => read.map(|()| bytes),
         }
+    }
+
+    fn has_only_zeros(&self, range: Range<u32>) -> io::Result<bool> {
+        for start in range.clone().step_by(SEARCHED_BYTES) {
+            let end = range.end.min(start.saturating_add(SEARCHED_BYTES as u32));
+            if self.read(start..end)?.iter().any(|&byte| byte != 0) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     /// Compares a record's header and change with the summary. Gives what the header says had

@@ -1,27 +1,17 @@
-//! Records carry no time, so the manifest notes now and then how far the numbers had come.
+//! Records carry no time, so the catalog notes now and then how far the numbers had come.
 
 use std::io;
-use std::time::{Duration, SystemTime};
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
-use crate::store::Store;
+use crate::packet::Hash;
+use crate::store::catalog::{TimeMark, unix_seconds};
+use crate::store::{Store, StoreError};
 
 /// Marks are thinned to this share of their age, so a change counts as a little younger than it is.
 const PRECISION: u64 = 16;
 
-/// Every change below `seq` had been made by this time.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(in crate::store) struct Mark {
-    unix_seconds: u64,
-    seq: u64,
-}
-
-pub(in crate::store) fn unix_seconds() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs())
-}
-
-fn add(marks: &mut Vec<Mark>, new: Mark) {
+fn add(marks: &mut Vec<TimeMark>, new: TimeMark) {
     // Of marks that lie close together, the latest says all that they do, only later.
     let mut kept = vec![new];
     for (place, mark) in marks.iter().enumerate().rev() {
@@ -35,27 +25,43 @@ fn add(marks: &mut Vec<Mark>, new: Mark) {
     *marks = kept;
 }
 
-fn horizon(marks: &[Mark], now_seconds: u64, grace: Duration) -> u64 {
-    let is_old =
-        |mark: &&Mark| Duration::from_secs(now_seconds.saturating_sub(mark.unix_seconds)) >= grace;
+fn horizon(marks: &[TimeMark], now_seconds: u64, grace: Duration) -> u64 {
+    let is_old = |mark: &&TimeMark| {
+        Duration::from_secs(now_seconds.saturating_sub(mark.unix_seconds)) >= grace
+    };
     marks.iter().filter(is_old).map(|mark| mark.seq).max().unwrap_or(0)
 }
 
 impl Store {
     /// Starts the grace period of the changes since the last call.
     pub(crate) fn note_time(&self) -> io::Result<()> {
-        let mark = Mark { seq: self.next_seq(), unix_seconds: unix_seconds() + 1 };
-        if self.segments.manifest().clock.last().is_some_and(|last| last.seq == mark.seq) {
+        let mark = TimeMark { seq: self.next_seq(), unix_seconds: unix_seconds() + 1 };
+        self.dated_below.fetch_max(mark.seq, SeqCst);
+        if self.segments.catalog().clock.last().is_some_and(|last| last.seq == mark.seq) {
             return Ok(());
         }
-        self.segments.update(|manifest| add(&mut manifest.clock, mark))
+        self.segments.update(|catalog| add(&mut catalog.clock, mark))
+    }
+
+    /// Whether the last change to `hash` lies within `grace`.
+    pub(crate) fn is_younger_than(&self, hash: Hash, grace: Duration) -> Result<bool, StoreError> {
+        let horizon = self.horizon(grace);
+        Ok(self.view()?.state(hash)?.is_some_and(|state| state.seq >= horizon))
+    }
+
+    /// Whether a stored Blob's grace period has begun, so that offering it again must renew it.
+    pub(crate) async fn needs_renewal(&self, blob: Hash) -> Result<bool, StoreError> {
+        let state = self.look_up(|view| view.state(blob)).await?;
+        Ok(state.is_some_and(|state| state.seq < self.dated_below.load(SeqCst)))
     }
 
     /// Every change below this number is at least `grace` old.
     pub(super) fn horizon(&self, grace: Duration) -> u64 {
         match grace {
             Duration::ZERO => self.next_seq(),
-            _ => horizon(&self.segments.manifest().clock, unix_seconds(), grace),
+            _ => {
+                self.segments.with_catalog(|catalog| horizon(&catalog.clock, unix_seconds(), grace))
+            }
         }
     }
 }
@@ -69,7 +75,7 @@ mod tests {
         let (mut marks, start, step) = (Vec::new(), 1_800_000_000, 1800);
         let now = start + 365 * 86_400;
         for unix_seconds in (start..=now).step_by(step as usize) {
-            add(&mut marks, Mark { unix_seconds, seq: unix_seconds });
+            add(&mut marks, TimeMark { unix_seconds, seq: unix_seconds });
         }
         assert!(marks.len() < 300, "{}", marks.len());
         for grace in [3600, 86_400, 30 * 86_400, 300 * 86_400] {

@@ -1,13 +1,13 @@
 //! Copies what is needed out of a segment, and removes it.
 
+use bytes::Bytes;
 use foldhash::HashMap;
 use futures_lite::future::block_on;
 
 use super::Collector;
 use crate::packet::{Hash, Head, Kind};
+use crate::store::catalog::Segment;
 use crate::store::change::Change;
-use crate::store::index::Move;
-use crate::store::manifest::Segment;
 use crate::store::record::{Entry, Location};
 use crate::store::segments::file_name;
 use crate::store::{DiskFile, StoreError};
@@ -15,7 +15,7 @@ use crate::store::{DiskFile, StoreError};
 const BATCH_RECORDS: usize = 256;
 const BATCH_BYTES: usize = 4 << 20;
 /// Shards wait while this many are taken out of the index.
-const FORGOTTEN_AT_ONCE: usize = 64;
+const UNINDEXED_AT_ONCE: usize = 64;
 /// A segment is copied if a tenth of it is garbage, or if it has any and keeps no more than this.
 const CHEAP_BYTES: u64 = 4 << 20;
 /// Backups and uploads close segments early. This many small ones are merged.
@@ -26,9 +26,9 @@ const ATTEMPTS: usize = 3;
 struct Kept {
     /// It and its second copy.
     records: Vec<Entry>,
-    /// The layers that are read from it, and where the index has them.
-    layers: Vec<(Hash, Location)>,
-    /// The outermost layer that is needed. A detachment has none.
+    /// The layers that are read from it.
+    layers: Vec<Hash>,
+    /// The outermost layer that is needed. A detachment or a renewal has none.
     outer: Option<Kind>,
 }
 
@@ -36,45 +36,45 @@ struct Kept {
 struct Plan {
     kept: Vec<Kept>,
     kept_bytes: u64,
-    /// Layers that are read from this segment, and that go.
-    dropped: Vec<Move>,
-    /// It holds something that is doomed, even if that is read from elsewhere.
-    has_doomed: bool,
+    /// Layers that are read from this segment, and that go, with their records.
+    dropped: Vec<(Hash, Location)>,
+    /// It holds a candidate, even if that is read from elsewhere.
+    has_candidate: bool,
     has_garbage: bool,
 }
 
 impl Collector<'_> {
     pub(super) fn sweep(&mut self, segments: &[(u32, &Segment)]) -> Result<(), StoreError> {
-        let is_purge = !self.forced.is_empty();
+        let is_purge = !self.purged.is_empty();
         let small_bytes = (self.store.options.segment_bytes / 16).min(CHEAP_BYTES as u32);
         let is_small = |segment: &Segment| segment.end < Some(small_bytes);
         let merges = segments.iter().filter(|it| is_small(it.1)).count() >= MERGED_COUNT;
-        let mut victims = Vec::new();
+        let mut selected = Vec::new();
         for &(id, segment) in segments {
             let Some(plan) = self.plan(id, segment)? else { continue };
             let is_worth_it = plan.kept_bytes * 10 <= u64::from(segment.end.unwrap_or(0)) * 9
                 || plan.kept_bytes <= CHEAP_BYTES;
-            let is_victim = match is_purge {
-                true => plan.has_doomed,
+            let is_selected = match is_purge {
+                true => plan.has_candidate,
                 false => (plan.has_garbage && is_worth_it) || (merges && is_small(segment)),
             };
-            if is_victim {
-                victims.push((plan.kept_bytes, id, segment));
+            if is_selected {
+                selected.push((plan.kept_bytes, id, segment));
             } else {
-                self.forget(&plan.dropped)?;
+                self.unindex(&plan.dropped)?;
             }
         }
         // On a full disk, the cheap ones make room for the others.
-        victims.sort_by_key(|victim| (victim.0, victim.1));
-        victims.into_iter().try_for_each(|(_, id, segment)| self.compact(id, segment))
+        selected.sort_by_key(|it| (it.0, it.1));
+        selected.into_iter().try_for_each(|(_, id, segment)| self.compact(id, segment))
     }
 
     fn plan(&mut self, id: u32, segment: &Segment) -> Result<Option<Plan>, StoreError> {
-        self.follow_spared()?;
+        self.trace_newly_live()?;
         let Some(entries) = self.entries(id, segment)? else { return Ok(None) };
         let (mut groups, mut places) = (Vec::<Vec<Entry>>::new(), HashMap::default());
         for entry in entries {
-            let place = match entry.change.guarded {
+            let place = match entry.change.mirrored {
                 true => *places.entry(entry.change.seq).or_insert(groups.len()),
                 false => groups.len(),
             };
@@ -86,19 +86,21 @@ impl Collector<'_> {
             let (mut layers, first) = (Vec::new(), &records[0]);
             for record in &records {
                 for (hash, _) in self.layers_read_from(record)? {
-                    if self.is_doomed(hash) {
-                        plan.dropped.push(Move { hash, from: record.location, to: [None; 2] });
+                    if self.is_candidate(hash) {
+                        plan.dropped.push((hash, record.location));
                     } else {
-                        layers.push((hash, record.location));
+                        layers.push(hash);
                     }
                 }
             }
-            let outer = layers.iter().map(|layer| layer.0.kind).max();
+            let outer = layers.iter().map(|layer| layer.kind).max();
             if !first.change.detach {
-                plan.has_doomed |= first.change.hashes().any(|hash| self.is_doomed(hash));
+                plan.has_candidate |= first.change.hashes().any(|hash| self.is_candidate(hash));
                 plan.has_garbage |= outer != first.change.hashes().next().map(|hash| hash.kind);
             }
-            if first.change.detach || outer.is_some() {
+            let is_renewing = self.young_renewal(first).is_some();
+            plan.has_garbage |= first.change.renewed_blob.is_some() && !is_renewing;
+            if first.change.detach || is_renewing || outer.is_some() {
                 plan.kept_bytes += records.iter().map(Entry::stored_bytes).sum::<u64>();
                 plan.kept.push(Kept { records, layers, outer });
             }
@@ -106,30 +108,31 @@ impl Collector<'_> {
         Ok(Some(plan))
     }
 
-    /// Takes layers out of the index. False if a write has spared one of them meanwhile.
-    fn forget(&mut self, dropped: &[Move]) -> Result<bool, StoreError> {
-        for moves in dropped.chunks(FORGOTTEN_AT_ONCE) {
+    /// Takes layers out of the index. False if a write has marked one as live meanwhile.
+    fn unindex(&mut self, dropped: &[(Hash, Location)]) -> Result<bool, StoreError> {
+        let index = &self.store.index;
+        for layers in dropped.chunks(UNINDEXED_AT_ONCE) {
+            // Before the lock, since it can wait for the disk. A later write makes a new record.
+            let places = layers.iter().map(|&(hash, from)| index.places_to_drop(hash, from));
+            let places = places.collect::<Result<Vec<_>, _>>()?.concat();
             let pins = self.store.pins.lock();
-            let is_doomed =
-                |it: &Move| pins.doomed.contains(&it.hash) || self.forced.contains(&it.hash);
-            if !pins.spared.is_empty() || !moves.iter().all(is_doomed) {
+            let is_candidate =
+                |(hash, _): &_| pins.candidates.contains(hash) || self.purged.contains(hash);
+            if !pins.newly_live.is_empty() || !layers.iter().all(is_candidate) {
                 return Ok(false);
             }
             if !self.is_dry_run {
-                self.store.index.relocate(moves, &[])?;
+                index.drop_places(&places)?;
+                self.store.damage.end(places.iter().map(|place| place.0));
             }
             drop(pins);
-            let blobs = moves.iter().filter(|it| it.hash.kind == Kind::Blob).count();
+            let blobs = layers.iter().filter(|layer| layer.0.kind == Kind::Blob).count();
             self.report.blobs += blobs as u64;
-            self.report.packets += (moves.len() - blobs) as u64;
-            self.relieve_index()?;
+            self.report.packets += (layers.len() - blobs) as u64;
+            // Writers would be slowed if gc filled the index's tables faster than they are saved.
+            index.save_if_due()?;
         }
         Ok(true)
-    }
-
-    /// Writers would be slowed if gc filled the index's tables faster than they are saved.
-    fn relieve_index(&self) -> Result<(), StoreError> {
-        if self.store.index.is_due() { self.store.index.flush() } else { Ok(()) }
     }
 
     fn compact(&mut self, id: u32, segment: &Segment) -> Result<(), StoreError> {
@@ -143,10 +146,10 @@ impl Collector<'_> {
                 }
                 self.copy(&*file, plan.kept)?;
             }
-            if self.forget(&plan.dropped)? {
+            if self.unindex(&plan.dropped)? {
                 self.report.freed_bytes += file.len()?.saturating_sub(copied_bytes);
                 self.report.segments += 1;
-                return if self.is_dry_run { Ok(()) } else { self.remove(id) };
+                return if self.is_dry_run { Ok(()) } else { self.remove(id, segment) };
             }
         }
         self.warn(format!("log/{} stays, since writes keep referring to it", file_name(id)));
@@ -158,16 +161,16 @@ impl Collector<'_> {
         for kept in kept {
             let (change, body, crc) = kept.read(file)?;
             // An interrupted run leaves a change in two segments.
-            if change.guarded && !self.guarded_seqs.insert(change.seq) {
+            if change.mirrored && !self.mirrored_seqs.insert(change.seq) {
                 if change.detach {
                     continue;
                 }
                 self.append(std::mem::take(&mut batch))?;
                 self.close_log();
-                self.guarded_seqs.insert(change.seq);
+                self.mirrored_seqs.insert(change.seq);
             }
             bytes += body.len();
-            batch.push((kept, change, body, crc));
+            batch.push((kept, change, body.into(), crc));
             if batch.len() >= BATCH_RECORDS || bytes >= BATCH_BYTES {
                 self.append(std::mem::take(&mut batch))?;
                 bytes = 0;
@@ -180,33 +183,27 @@ impl Collector<'_> {
         Ok(())
     }
 
-    fn append(&mut self, batch: Vec<(Kept, Change, Vec<u8>, u32)>) -> Result<(), StoreError> {
+    fn append(&mut self, batch: Vec<(Kept, Change, Bytes, u32)>) -> Result<(), StoreError> {
         if batch.is_empty() {
             return Ok(());
         }
-        let records = batch.iter().map(|(_, change, body, crc)| (change.clone(), &body[..], *crc));
-        let entries = block_on(self.log.copy(records))?;
-        let mut second_copies = entries[batch.len()..].iter();
-        let mut moves = Vec::new();
-        for ((kept, change, ..), first) in batch.iter().zip(&entries) {
-            let second = change.guarded.then(|| second_copies.next()).flatten();
-            let to = [Some(first.location), second.map(|entry| entry.location)];
-            moves.extend(kept.layers.iter().map(|&(hash, from)| Move { hash, from, to }));
+        let records =
+            batch.iter().map(|(_, change, body, crc)| (change.clone(), body.clone(), *crc));
+        let (entries, progress) = block_on(self.log.copy(records))?;
+        let (index, mirrored) = (&self.store.index, batch.iter().filter(|it| it.1.mirrored));
+        for ((kept, ..), copy) in batch.iter().chain(mirrored).zip(&entries) {
+            index.note_copy(copy, &kept.layers)?;
         }
-        self.store.index.relocate(&moves, &entries)?;
-        self.relieve_index()
+        index.note_copied_to(progress);
+        self.store.keep_pace_with_tails();
+        index.save_if_due()
     }
 
-    fn remove(&mut self, id: u32) -> Result<(), StoreError> {
-        let (store, last_chosen_tai) = (self.store, self.store.view()?.latest()?.1);
-        // If a crash comes before the manifest is saved, the start indexes the segment again.
-        store.index.forget_segment(id)?;
-        store.index.flush_all()?;
-        let note_highest = |manifest: &mut super::Manifest| {
-            manifest.start_seq = store.next_seq();
-            manifest.last_chosen_tai = manifest.last_chosen_tai.max(last_chosen_tai.as_nanos());
-        };
-        Ok(store.reserve.spend(|| store.segments.remove(id, note_highest))?)
+    fn remove(&mut self, id: u32, segment: &Segment) -> Result<(), StoreError> {
+        let Some(entries) = self.entries(id, segment)? else { return Ok(()) };
+        self.store.remove_segment(id, &entries)?;
+        self.store.keep_pace_with_tails();
+        Ok(())
     }
 }
 
@@ -217,8 +214,9 @@ impl Kept {
         let Entry { change, location, .. } = &self.records[0];
         for record in &self.records {
             let Some(mut body) = record.location.read(file)? else { continue };
-            let is_cut = |outer: &Kind| change.hashes().any(|hash| hash.kind > *outer);
-            let (Some(outer), Ok(head)) = (self.outer.filter(is_cut), Head::parse(&body)) else {
+            let is_stripped = |outer: &Kind| change.hashes().any(|hash| hash.kind > *outer);
+            let (Some(outer), Ok(head)) = (self.outer.filter(is_stripped), Head::parse(&body))
+            else {
                 return Ok((change.clone(), body, record.location.crc));
             };
             body.drain(..head.offset_of(outer));

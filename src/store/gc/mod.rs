@@ -1,10 +1,11 @@
 //! Reclaims the space of detached packets, and of Blobs that nothing refers to.
 //!
-//! A run dooms what looks like garbage, spares whatever a remaining packet or a write refers to,
-//! and then copies what is needed out of each segment that is worth it. A segment goes only once
-//! the copies are durable and the saved index points at them, so a crash leaves only duplicates.
+//! A run lists what looks like garbage as candidates, marks as live whatever a remaining packet or
+//! a write refers to, and then copies what is needed out of each segment that is worth it. A
+//! segment goes only once the copies are durable and the saved index points at them, so a crash
+//! leaves only duplicates.
 
-pub(super) mod clock;
+mod clock;
 mod compact;
 mod mark;
 mod purge;
@@ -12,12 +13,13 @@ mod purge;
 mod tests;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
 
 use foldhash::HashSet;
 use serde::{Deserialize, Serialize};
 
-use super::manifest::{Manifest, Segment};
+use super::catalog::{Catalog, Segment};
 use super::record::Entry;
 use super::scan::Scanner;
 use super::segments::file_name;
@@ -25,7 +27,8 @@ use super::{Log, Store, StoreError};
 use crate::packet::Hash;
 
 /// Bounds the memory of a run, which goes in rounds if there is more.
-const MAX_DOOMED: usize = 1_000_000;
+const MAX_CANDIDATES: usize = 1_000_000;
+const BUCKET_TIME: Duration = Duration::from_secs(30);
 
 /// What a run did, or with a dry run would do.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -59,10 +62,12 @@ pub(crate) struct Collector<'a> {
     wake_logs: &'a dyn Fn(),
     is_cancelled: &'a dyn Fn() -> bool,
     /// What a purge erases, whoever refers to it.
-    forced: HashSet<Hash>,
+    purged: HashSet<Hash>,
+    /// The changes below this number are past their grace period.
+    horizon: u64,
     log: Log,
-    /// The guarded changes in `log`'s segment, which may hold each only once.
-    guarded_seqs: HashSet<u64>,
+    /// The mirrored changes in `log`'s segment, which may hold each only once.
+    mirrored_seqs: HashSet<u64>,
     pub(crate) report: Collected,
 }
 
@@ -73,60 +78,81 @@ impl<'a> Collector<'a> {
         wake_logs: &'a dyn Fn(),
         is_cancelled: &'a dyn Fn() -> bool,
     ) -> Self {
-        let (forced, guarded_seqs, report) = Default::default();
-        let log = Log::new(store.clone(), 0);
-        Self { store, is_dry_run, wake_logs, is_cancelled, forced, log, guarded_seqs, report }
+        let (purged, horizon, mirrored_seqs, report) = Default::default();
+        let log = Log::mixed(store.clone());
+        store.pins.is_collecting.store(true, SeqCst);
+        Self {
+            store,
+            is_dry_run,
+            wake_logs,
+            is_cancelled,
+            purged,
+            horizon,
+            log,
+            mirrored_seqs,
+            report,
+        }
     }
 
     /// Drops what has been garbage for `grace`.
     pub(crate) fn collect(&mut self, grace: Duration) -> Result<(), StoreError> {
         // A full disk may refuse the mark, which only makes later runs wait longer.
         let _ = self.store.note_time();
-        let horizon = self.store.horizon(grace);
-        let cut = self.cut()?;
-        let mut segments = cut.segments.iter().map(|(&id, segment)| (id, segment)).peekable();
+        self.horizon = self.store.horizon(grace);
+        let checkpoint = self.checkpoint()?;
+        let mut segments =
+            checkpoint.segments.iter().map(|(&id, segment)| (id, segment)).peekable();
         while segments.peek().is_some() {
             let mut round = Vec::new();
-            while self.store.pins.lock().doomed.len() < MAX_DOOMED
+            while self.store.pins.lock().candidates.len() < MAX_CANDIDATES
                 && let Some((id, segment)) = segments.next()
             {
-                self.doom_garbage(id, segment, horizon, grace)?;
+                self.find_candidates(id, segment)?;
                 round.push((id, segment));
             }
-            self.spare_referenced()?;
+            self.mark_referenced()?;
             self.sweep(&round)?;
             self.clear();
         }
         Ok(())
     }
 
-    fn cut(&mut self) -> Result<Manifest, StoreError> {
+    fn checkpoint(&mut self) -> Result<Catalog, StoreError> {
         self.close_log();
-        let cut = self.store.cut(self.wake_logs)?;
+        let checkpoint = self.store.checkpoint(self.wake_logs)?;
+        self.store.keep_pace_with_tails();
+        // A record that waits for the bucket is in no index yet, and would pass for garbage.
+        let (sequence, deadline) = (&self.store.sequence, Instant::now() + BUCKET_TIME);
+        if let Some(gate) = self.store.gate().filter(|_| self.store.waits_for_bucket())
+            && !(sequence.block_until_settled(checkpoint.start_seq, deadline, self.is_cancelled)
+                && self.store.certain_below() >= checkpoint.start_seq)
+        {
+            return Err(gate.refusal());
+        }
         // Or a recovery could find a failed write, past an end that was never saved, without its Blob.
-        self.store.reserve.spend(|| self.store.segments.update(|_| {}))?;
-        Ok(cut)
+        self.store.reserve.retry_without_ballast(|| self.store.segments.update(|_| {}))?;
+        Ok(checkpoint)
     }
 
     fn close_log(&mut self) {
         futures_lite::future::block_on(self.log.close());
-        self.guarded_seqs.clear();
+        self.mirrored_seqs.clear();
     }
 
     fn clear(&self) {
         let mut pins = self.store.pins.lock();
-        let doomed = std::mem::take(&mut pins.doomed);
-        pins.spared.clear();
+        let candidates = std::mem::take(&mut pins.candidates);
+        pins.newly_live.clear();
         // Shards wait for the lock, and freeing takes long.
         drop(pins);
-        drop(doomed);
+        drop(candidates);
     }
 
-    fn is_doomed(&self, hash: Hash) -> bool {
-        self.forced.contains(&hash) || self.store.pins.lock().doomed.contains(&hash)
+    fn is_candidate(&self, hash: Hash) -> bool {
+        self.purged.contains(&hash) || self.store.pins.lock().candidates.contains(&hash)
     }
 
-    fn warn(&mut self, warning: String) {
+    pub(crate) fn warn(&mut self, warning: String) {
         if self.report.warnings.len() < 100 && !self.report.warnings.contains(&warning) {
             self.report.warnings.push(warning);
         }
@@ -139,7 +165,7 @@ impl<'a> Collector<'a> {
         }
         let contents =
             Scanner::new(&*self.store.segments.file_in_order(id)?, id, segment)?.contents(0)?;
-        if contents.damage.is_empty() && !contents.lost_guarded {
+        if contents.damage.is_empty() && !contents.lost_mirrored {
             return Ok(Some(contents.entries));
         }
         self.warn(format!(
@@ -155,5 +181,6 @@ impl Drop for Collector<'_> {
     fn drop(&mut self) {
         self.close_log();
         self.clear();
+        self.store.pins.is_collecting.store(false, SeqCst);
     }
 }

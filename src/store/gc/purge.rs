@@ -1,7 +1,5 @@
 //! Erases one packet from every segment at once.
 
-use std::time::Duration;
-
 use foldhash::HashSet;
 
 use super::Collector;
@@ -23,7 +21,7 @@ impl Collector<'_> {
     /// `None` if no record has the hash.
     pub(crate) fn holders(&mut self, hash: Hash) -> Result<Option<Holders>, StoreError> {
         let mut holders = Holders::default();
-        for (id, segment) in &self.cut()?.segments {
+        for (id, segment) in &self.checkpoint()?.segments {
             for entry in self.entries(*id, segment)?.unwrap_or_default() {
                 let is_held = entry.change.hashes().any(|layer| layer == hash);
                 let may_be_held =
@@ -62,23 +60,25 @@ impl Collector<'_> {
     /// Erases `hash` and its holders, which must have been detached, and those of their parts that
     /// nothing else needs.
     pub(crate) fn purge(&mut self, hash: Hash, holders: Holders) -> Result<(), StoreError> {
-        self.forced = holders.versions.iter().map(|it| it.0.hash).chain([hash]).collect();
-        let parts: Vec<_> = holders.parts.difference(&self.forced).copied().collect();
+        self.purged = holders.versions.iter().map(|it| it.0.hash).chain([hash]).collect();
+        let parts: Vec<_> = holders.parts.difference(&self.purged).copied().collect();
         for &part in &parts {
             let state = self.store.view()?.state(part)?;
             if part.kind == Kind::Blob || state.is_none_or(|state| state.detached) {
-                self.store.pins.lock().doom_unless_used(part, Duration::ZERO);
+                self.store.pins.add_candidate_unless_pinned(part);
             }
         }
-        self.spare_referenced()?;
+        self.mark_referenced()?;
         for part in parts.into_iter().filter(|part| *part != Hash::of_blob(b"")) {
-            if !self.is_doomed(part) {
+            if !self.is_candidate(part) {
                 self.warn(format!("{part} stays, since it is in use. Purge it too if it must go"));
             }
         }
-        let cut = self.cut()?;
-        self.sweep(&Vec::from_iter(cut.segments.iter().map(|(&id, segment)| (id, segment))))?;
-        let is_left = self.store.view()?.state(hash)?.is_some_and(|it| it.locations[0].is_some());
+        let checkpoint = self.checkpoint()?;
+        self.sweep(&Vec::from_iter(
+            checkpoint.segments.iter().map(|(&id, segment)| (id, segment)),
+        ))?;
+        let is_left = self.store.view()?.has_record(hash)?;
         if is_left && !self.is_dry_run { Err(StoreError::NotPurged(hash)) } else { Ok(()) }
     }
 }

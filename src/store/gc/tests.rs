@@ -16,8 +16,8 @@ fn a_blob_that_is_found_under_a_pin_stays() {
     for pinned_at in 0..8 {
         let folder = tempfile::tempdir().unwrap();
         let store = Folder::open(folder.path()).unwrap().open_store(Options::default()).unwrap();
-        let mut log = Log::new(store.clone(), 0);
-        block_on(log.commit(&[&Write::Put(Put::new(&blob.head(), blob.bytes().clone()))]));
+        let mut log = Log::of_partition(store.clone(), 0);
+        block_on(log.write(&[&Write::Put(Put::new(&blob.head(), blob.bytes().clone()))]));
         block_on(log.close());
 
         let (steps, pinned) = (Cell::new(0), RefCell::new(None));
@@ -34,7 +34,11 @@ fn a_blob_that_is_found_under_a_pin_stays() {
         };
         Collector::new(&store, false, &|| {}, &at_each_step).collect(Duration::ZERO).unwrap();
         let (_pin, was_found) = pinned.take().unwrap_or_else(pin_and_look);
-        let is_there = block_on(Reader::new(store.clone(), 0).is_intact(blob.hash())).unwrap();
+        let is_there = block_on(
+            Reader::new(store.clone(), crate::store::CacheRoom::new(0, 1), Default::default())
+                .is_intact(blob.hash()),
+        )
+        .unwrap();
         assert_eq!(is_there, was_found, "pinned at step {pinned_at}");
         *(if was_found { &mut found_count } else { &mut missed_count }) += 1;
     }

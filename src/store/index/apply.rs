@@ -1,195 +1,266 @@
 //! Puts durable records into the index. The result does not depend on their order.
 
-use std::collections::HashSet;
-use std::sync::PoisonError;
+use std::num::NonZero;
+use std::sync::RwLockWriteGuard;
 use std::sync::atomic::Ordering::Relaxed;
 
 use smallvec::SmallVec;
 
-use super::keys::{self, FOLDER, Key, PLEXES, Progress, SEALS, SEALS_BY, State, Value};
-use super::usage::Tally;
-use super::{Index, View};
-use crate::packet::{Hash, Kind, Verifier};
-use crate::runtime::lock;
+use super::Index;
+use super::ids::Ids;
+use super::keys::{self, FOLDER, Indexed, KeptChange, Value};
+use super::progress::SegmentProgress;
+use super::recent::Recent;
+use super::status::{Known, Status};
+use super::table::Table;
+use crate::packet::{Hash, Verifier};
+use crate::runtime::{lock, write_lock};
 use crate::store::change::Name;
 use crate::store::record::Entry;
-use crate::store::write::SEAL_BYTES;
 use crate::store::{Event, StoreError};
 
-#[derive(Default)]
-struct Batch<'a> {
-    /// A folder that is known to be there.
-    last_folder: &'a str,
-    usage: Tally<'a>,
-}
+/// Readers of a partition wait while this many records go in.
+const ENTRIES_PER_LOCK: usize = 16;
+
+/// The layers of a change that have entered the index or left it.
+type Changed = SmallVec<[Hash; 2]>;
 
 impl Index {
-    /// Applies records of one segment, in the order of their offsets. Gives each one's events.
-    pub(in crate::store) fn apply(&self, entries: &[Entry]) -> Result<Vec<Vec<Event>>, StoreError> {
-        let (_shared, _exclusive);
-        if entries.iter().any(|entry| entry.change.detach) {
-            _exclusive = self.applying.write().unwrap_or_else(PoisonError::into_inner);
-        } else {
-            _shared = self.applying.read().unwrap_or_else(PoisonError::into_inner);
-        }
-        let applied = self.view().and_then(|view| {
-            let mut batch = Batch::default();
-            let events = entries.iter().map(|entry| view.apply(entry, &mut batch));
-            let events = events.collect::<Result<_, _>>()?;
-            view.note_progress(entries)?;
-            let _one_at_a_time = lock(&self.counting_usage);
-            batch.usage.apply(&view)?;
-            Ok(events)
-        });
-        for name in entries.iter().filter_map(|entry| entry.change.name.as_ref()) {
-            self.stamps.renew(&name.coordinate);
-        }
-        if applied.is_err() {
-            self.is_broken.store(true, Relaxed);
-        }
-        if self.is_due() {
-            self.flusher_bell.notify_one();
-        }
-        applied
+    /// Applies a batch of a partition's own log, which brings `segment` to `progress`. Gives each
+    /// record's events. If all are `known` and none is a detachment, it reads nothing.
+    pub(in crate::store) fn apply(
+        &self,
+        partition: usize,
+        entries: &[Entry],
+        known: &[Option<Known>],
+        (segment, progress): (u32, SegmentProgress),
+    ) -> Result<Vec<Vec<Event>>, StoreError> {
+        let mut events = Vec::with_capacity(entries.len());
+        self.change_partition(partition, |batch| {
+            for (place, entry) in entries.iter().enumerate() {
+                // The first copy has done all that a second one could do to the names.
+                let changed = match known.get(place) {
+                    Some(known) => batch.apply(entry, known.as_ref())?,
+                    None => batch.hold(entry),
+                };
+                events.push(entry.change.events(|hash| changed.contains(&hash)));
+            }
+            batch.active().progress.segments.insert(segment, progress);
+            Ok(())
+        })?;
+        self.advance_generations(entries.iter());
+        Ok(events)
     }
 
-    pub(in crate::store) fn note_indexed_to(
+    /// Applies records of one segment that belong to any partitions, while no shard is running.
+    pub(in crate::store) fn apply_mixed(
         &self,
-        segment: u32,
-        indexed_to: u32,
+        entries: &[Entry],
+        (segment, progress): (u32, SegmentProgress),
     ) -> Result<(), StoreError> {
-        let _shared = self.applying.read().unwrap_or_else(PoisonError::into_inner);
-        let view = self.view()?;
-        view.set(
-            keys::of_segment(segment),
-            Some(Progress { indexed_to, ..view.progress(segment)? }.encode()),
-        );
+        let mut parts = vec![Vec::new(); self.partition_count()];
+        for entry in entries {
+            parts[self.partition_of(self.ids.of_change(&entry.change))].push(entry);
+        }
+        let apply = |number: usize| {
+            let mut entries = parts[number].iter();
+            self.change_partition(number, |it| {
+                entries.try_for_each(|e| it.apply(e, None).map(drop))
+            })
+        };
+        self.for_each_partition(entries.len(), apply)?;
+        self.advance_generations(entries.iter());
+        lock(&self.pending).segments.insert(segment, progress);
         Ok(())
+    }
+
+    /// Applies records of any partitions in their order, beside readers, and gives their events.
+    pub(in crate::store) fn apply_in_order(&self, entries: &[Entry]) -> Result<Vec<Event>, StoreError> {
+        let partition_of = |entry: &Entry| self.partition_of(self.ids.of_change(&entry.change));
+        let (placed, mut events) = (Vec::from_iter(entries.iter().map(|it| (partition_of(it), it))), Vec::new());
+        for run in placed.chunk_by(|one, next| one.0 == next.0) {
+            self.change_partition(run[0].0, |batch| {
+                for (_, entry) in run {
+                    let changed = batch.apply(entry, None)?;
+                    events.extend(entry.change.events(|hash| changed.contains(&hash)));
+                }
+                Ok(())
+            })?;
+            self.advance_generations(run.iter().map(|placed| placed.1));
+        }
+        Ok(events)
+    }
+
+    /// On several threads, if `entry_count` makes that worth it.
+    pub(super) fn for_each_partition(
+        &self,
+        entry_count: usize,
+        work: impl Fn(usize) -> Result<(), StoreError> + Sync,
+    ) -> Result<(), StoreError> {
+        let count = self.partition_count();
+        if entry_count < 4096 {
+            return (0..count).try_for_each(work);
+        }
+        let threads = std::thread::available_parallelism().map_or(1, NonZero::get).min(count);
+        let share = |first| (first..count).step_by(threads).try_for_each(&work);
+        std::thread::scope(|scope| {
+            let start =
+                |first| std::thread::Builder::new().spawn_scoped(scope, move || share(first));
+            let others = (1..threads).map(start).collect::<Result<Vec<_>, _>>()?;
+            let lost = |_| StoreError::Index("a thread has ended".into());
+            others.into_iter().fold(share(0), |all, other| all.and(other.join().map_err(lost)?))
+        })
+    }
+
+    pub(super) fn advance_generations<'e>(&self, entries: impl Iterator<Item = &'e Entry>) {
+        for name in entries.filter_map(|entry| entry.change.name.as_ref()) {
+            self.name_generations.advance(self.ids.of_name(name.coordinate.as_str()));
+        }
+    }
+
+    /// All that `change` does is saved together. If it fails, nothing is saved from then on.
+    pub(super) fn change_partition(
+        &self,
+        number: usize,
+        change: impl FnOnce(&mut Batch<'_>) -> Result<(), StoreError>,
+    ) -> Result<(), StoreError> {
+        let partition = &self.partitions[number];
+        let _one_at_a_time = lock(&partition.applying);
+        self.check_whole()?;
+        let table = &partition.table(true);
+        let changed = change(&mut Batch { ids: &self.ids, table, active: None, locked_count: 0 });
+        if let Err(error) = &changed {
+            self.is_broken.store(true, Relaxed);
+            self.exit_if_serving(error);
+        }
+        if partition.active_len() >= self.save_entries {
+            partition.save_wanted.notify();
+        }
+        changed
     }
 }
 
-impl View<'_> {
-    /// Notes that the index has these records of one segment, and all before them.
-    pub(super) fn note_progress(&self, entries: &[Entry]) -> Result<(), StoreError> {
-        let Some(last) = entries.last().map(|entry| entry.location) else { return Ok(()) };
-        let mut progress = Progress { indexed_to: last.end(), ..self.progress(last.segment)? };
-        let guarded = entries.iter().filter(|entry| entry.change.guarded);
-        progress.guarded +=
-            guarded.map(|entry| entry.change.seq).collect::<HashSet<_>>().len() as u32;
-        for change in entries.iter().map(|entry| &entry.change) {
-            progress.last_seq = progress.last_seq.max(change.seq);
-            if let Some(name) = change.name.as_ref().filter(|_| change.chosen_tai) {
-                progress.last_chosen_tai = progress.last_chosen_tai.max(name.tai);
-            }
-        }
-        self.set(keys::of_segment(last.segment), Some(progress.encode()));
-        Ok(())
+/// Changes to one partition's active table.
+pub(super) struct Batch<'a> {
+    ids: &'a Ids,
+    table: &'a Table,
+    active: Option<RwLockWriteGuard<'a, Recent>>,
+    locked_count: usize,
+}
+
+impl<'a> Batch<'a> {
+    pub(super) fn active(&mut self) -> &mut Recent {
+        self.active.get_or_insert_with(|| write_lock(&self.table.tables.active))
     }
 
-    /// Inner layers go in first, so that a reader who finds a name also finds all that it needs.
-    fn apply<'e>(&self, entry: &'e Entry, batch: &mut Batch<'e>) -> Result<Vec<Event>, StoreError> {
-        let change = &entry.change;
-        if let Some(hash) = change.blob.map(|digest| Hash { kind: Kind::Blob, digest })
-            // A repair must outlast gc's copy of the damaged record, whichever is replayed first.
-            && (change.name.is_some() || self.state(hash)?.is_none_or(|old| old.seq <= change.seq))
-        {
-            let state =
-                State { seq: change.seq, detached: false, locations: [Some(entry.location), None] };
-            self.set(keys::of_hash(hash), Some(state.encode()));
+    /// Lets go of the active table, which reading needs.
+    pub(super) fn table(&mut self) -> &'a Table {
+        (self.active, self.locked_count) = (None, 0);
+        self.table
+    }
+
+    fn hold(&mut self, entry: &Entry) -> Changed {
+        if !entry.change.detach {
+            self.active().hold(entry);
         }
-        let Some(name) = &change.name else { return Ok(Vec::new()) };
-        let node = self.ids.node(name.coordinate.as_str());
-        let mut changed = SmallVec::<[Hash; 2]>::new();
-        for (hash, signer) in name.layers() {
-            let old = self.state(hash)?;
-            let new = next_state(old.unwrap_or_default(), entry);
-            self.set(keys::of_hash(hash), Some(new.encode()));
-            let was_indexed = old.is_some_and(|old| !old.detached);
-            if was_indexed == new.detached {
-                changed.push(hash);
-                let plex_bytes = (!new.detached).then(|| {
-                    let seal_bytes = SEAL_BYTES * name.seals.len() as u64;
-                    let own = u64::from(entry.location.len).saturating_sub(seal_bytes);
-                    own.saturating_add(change.outside_bytes)
-                });
-                let bytes = self.set_version(&node, name, hash, signer, plex_bytes)? as i64;
-                batch.usage.add(
-                    name.coordinate.group(),
-                    if new.detached { bytes.wrapping_neg() } else { bytes },
-                );
+        Changed::new()
+    }
+
+    /// Readers see all of a record or none, since it goes in under one lock.
+    fn apply(&mut self, entry: &Entry, known: Option<&Known>) -> Result<Changed, StoreError> {
+        self.locked_count += 1;
+        if self.locked_count > ENTRIES_PER_LOCK {
+            self.table();
+        }
+        let (change, ids, looked_up) = (&entry.change, self.ids, &mut None);
+        let Some(name) = &change.name else {
+            self.active().progress.note(change);
+            return Ok(self.hold(entry));
+        };
+        let Known { node, layers } = match known {
+            Some(known) => known,
+            None => looked_up.insert(self.table().known(ids, name)?),
+        };
+        let mut changed = self.hold(entry);
+        let active = self.active();
+        for (layer, &old) in name.layers().zip(layers) {
+            if set_layer(active, node, name, entry, layer, old) {
+                changed.push(layer.0);
             }
         }
-        let folder = keys::split_row(name.coordinate.as_str()).0;
+        if !entry.is_copy || !active.changes.contains_key(&change.seq) {
+            active.changes.insert(change.seq, KeptChange::InRecord(entry.place()).encode());
+        }
+        active.progress.note(change);
         match (changed.is_empty(), change.detach) {
             (true, _) => {}
-            (false, true) => {
-                batch.last_folder = "";
-                self.prune_folders(name.coordinate.as_str())?
-            }
-            (false, false) if std::mem::replace(&mut batch.last_folder, folder) == folder => {}
-            (false, false) => self.make_folders(folder)?,
+            (false, true) => self.prune_folders(name.coordinate.as_str())?,
+            (false, false) => make_folders(active, ids, name.coordinate.as_str()),
         }
-        self.set(keys::of_change(change.seq), Some(Value::from_slice(&entry.encoded_change)));
-        Ok(change.events(|hash| changed.contains(&hash)))
+        Ok(changed)
     }
 
-    /// Indexes a version, or without `plex_bytes` takes it out. Gives the bytes that it counts for.
-    fn set_version(
-        &self,
-        node: &Key,
-        name: &Name,
-        hash: Hash,
-        signer: Option<Verifier>,
-        plex_bytes: Option<u64>,
-    ) -> Result<u64, StoreError> {
-        let key_in = |list: &[u8]| keys::join(&[node, list, &keys::of_tai(name.tai), &hash.digest]);
-        let set = |key, value: &[u8]| self.set(key, plex_bytes.map(|_| Value::from_slice(value)));
-        let Some(signer) = signer else {
-            let key = key_in(&[PLEXES]);
-            let bytes = plex_bytes.map_or_else(|| self.number_at(&key), Ok)?;
-            set(key, &bytes.to_le_bytes());
-            return Ok(bytes);
-        };
-        set(key_in(&[SEALS]), [signer.0, name.plex].as_flattened());
-        set(key_in(&keys::join(&[&[SEALS_BY], &signer.0])), &[]);
-        Ok(SEAL_BYTES)
-    }
-
-    /// From the top down, so that a folder which another batch finds has all of its parents.
-    fn make_folders(&self, path: &str) -> Result<(), StoreError> {
-        if path == "//" {
-            return Ok(());
-        }
-        let key = keys::join(&[&self.ids.node(path), &[FOLDER]]);
-        if self.get(&key)?.is_none() {
-            self.make_folders(keys::split_row(path).0)?;
-            self.set(key, Some(Value::new()));
-        }
-        Ok(())
-    }
-
-    fn prune_folders(&self, coordinate: &str) -> Result<(), StoreError> {
-        let mut path = keys::split_row(coordinate).0;
-        while path != "//" && self.first(&self.ids.children(path), &[])?.is_none() {
-            self.set(keys::join(&[&self.ids.node(path), &[FOLDER]]), None);
+    fn prune_folders(&mut self, coordinate: &str) -> Result<(), StoreError> {
+        let (ids, mut path) = (self.ids, keys::split_row(coordinate).0);
+        while path != "//" && self.table().first(&ids.children(path), &[])?.is_none() {
+            self.active().names.insert(keys::join(&[&ids.node(path), &[FOLDER]]), None);
             path = keys::split_row(path).0;
         }
         Ok(())
     }
 }
 
-/// The highest sequence number decides whether a packet is indexed, and which record is read.
-fn next_state(mut state: State, entry: &Entry) -> State {
-    let change = &entry.change;
-    if !change.detach {
-        if entry.is_copy && state.seq == change.seq {
-            state.locations[1] = Some(entry.location);
-        } else if change.seq >= state.seq || state.locations[0].is_none() {
-            state.locations = [Some(entry.location), None];
+/// Without a look at what is saved, since writing a folder again costs less.
+fn make_folders(active: &mut Recent, ids: &Ids, coordinate: &str) {
+    let mut path = keys::split_row(coordinate).0;
+    while path != "//" {
+        let key = keys::join(&[&ids.node(path), &[FOLDER]]);
+        if let Some(Some(_)) = active.names.insert(key, Some(Value::new())) {
+            return;
+        }
+        path = keys::split_row(path).0;
+    }
+}
+
+/// The highest number decides whether a version is indexed, and the latest copy is the one to read.
+/// True if the version enters the index or leaves it.
+pub(super) fn set_layer(
+    active: &mut Recent,
+    node: &[u8],
+    name: &Name,
+    entry: &Entry,
+    (hash, signer): (Hash, Option<Verifier>),
+    old: Status,
+) -> bool {
+    let (seq, place, is_put) = (entry.change.seq, entry.place(), !entry.change.detach);
+    let old_bytes = match old {
+        Status::Unknown => 0,
+        Status::Detached { seq: its } if its < seq => 0,
+        Status::Indexed { seq: its, place: at, bytes }
+            if (its, at.segment) < (seq, place.segment) =>
+        {
+            bytes
+        }
+        _ => return false,
+    };
+    let bytes =
+        if is_put { entry.change.counted_bytes(hash, entry.location.len.into()) } else { 0 };
+    active.latest_tai = active.latest_tai.max(name.tai);
+    active.add_usage(name.coordinate.group(), (bytes as i64).wrapping_sub(old_bytes as i64));
+    let mut set = |list, rest: &[u8]| {
+        let value = is_put.then(|| Indexed { seq, place }.followed_by(rest));
+        active.names.insert(keys::of_version(node, list, name.tai, hash), value);
+    };
+    match signer {
+        None => set(None, &keys::number(bytes)),
+        Some(signer) => {
+            set(None, [signer.0, name.plex].as_flattened());
+            set(Some(signer), &[]);
         }
     }
-    if change.seq > state.seq {
-        (state.seq, state.detached) = (change.seq, change.detach);
+    if !is_put || matches!(old, Status::Detached { .. }) {
+        active.has_detachments = true;
+        active.names.insert(keys::of_detached(node, hash), (!is_put).then(|| keys::number(seq)));
     }
-    state
+    old.is_indexed() != is_put
 }

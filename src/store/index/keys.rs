@@ -1,36 +1,33 @@
-//! The index's keys and values.
+//! The keys and values of a partition's ordered table.
 //!
 //! | Key | Value |
 //! |---|---|
-//! | `c` seq | the change, for watchers that resume |
-//! | `h` kind digest | [`State`] |
-//! | `n` parent row [`FOLDER`] | nothing; the row has children |
-//! | `n` parent row [`PLEXES`] tai digest | the bytes that it adds to its group's usage |
-//! | `n` parent row [`SEALS`] tai digest | the signer and the Plex's digest |
-//! | `n` parent row [`SEALS_BY`] signer tai digest | nothing |
-//! | `s` segment | [`Progress`] |
-//! | `u` group | the bytes of its indexed versions |
+//! | `c` seq | [`KeptChange`], for watchers that resume |
+//! | `g` parent row digest | the number of the change that detached this version |
+//! | `m` | [`Meta`] |
+//! | `p` parent row [`FOLDER`] | nothing; the row has children |
+//! | `p` parent row [`PLEXES`] tai digest | [`Indexed`], and the bytes that it adds to its group's usage |
+//! | `p` parent row [`SEALS`] tai digest | [`Indexed`], the signer and the Plex's digest |
+//! | `p` parent row [`SEALS_BY`] signer tai digest | [`Indexed`] |
+//! | `u` group `/` | the bytes of its indexed versions |
 //!
 //! A coordinate can be four times as long as an LMDB key, so `parent` is a keyed hash of the
-//! path before `row`. A key's versions lie right at its row, so that neighbours share pages.
+//! path before `row`. A key's versions lie right at its row, so that neighbours share blocks.
+//! No key starts with another, and no two first bytes are neighbours, which a block's bound needs.
 
-use bytes::{Buf, BufMut};
+use bytes::Buf;
 use smallvec::SmallVec;
 
-use crate::packet::{Hash, Tai};
-use crate::store::record::Location;
+use crate::packet::{Hash, Kind, Tai, Verifier};
+use crate::store::record::Place;
 
 pub(super) type Key = SmallVec<[u8; 80]>;
-pub(super) type Value = SmallVec<[u8; 24]>;
+pub(super) type Value = SmallVec<[u8; 16]>;
 
 pub(super) const CHANGES: u8 = b'c';
-pub(super) const HASHES: u8 = b'h';
-pub(super) const HASH_KEY_BYTES: usize = 34;
-pub(super) const SEGMENTS: u8 = b's';
-/// Holds the first sequence number whose change is still kept, and how many are kept.
-pub(super) const HISTORY: &[u8] = b"f";
-/// Holds the name of the logs' history, and the secret of [`PathIds`].
-pub(super) const IDENTITY: &[u8] = b"i";
+const DETACHED: u8 = b'g';
+pub(super) const META: &[u8] = b"m";
+pub(super) const NAMES: u8 = b'p';
 
 pub(super) const FOLDER: u8 = 0;
 pub(super) const PLEXES: u8 = 1;
@@ -43,20 +40,29 @@ pub(super) fn join(parts: &[&[u8]]) -> Key {
     key
 }
 
-pub(super) fn of_hash(hash: Hash) -> Key {
-    join(&[&[HASHES, hash.kind.letter()], &hash.digest])
-}
-
 pub(super) fn of_change(seq: u64) -> Key {
     join(&[&[CHANGES], &seq.to_be_bytes()])
 }
 
-pub(super) fn of_segment(id: u32) -> Key {
-    join(&[&[SEGMENTS], &id.to_be_bytes()])
+pub(super) fn seq_of(change_key: &[u8]) -> u64 {
+    change_key.last_chunk().map_or(0, |&seq| u64::from_be_bytes(seq))
+}
+
+pub(super) fn of_detached(node: &[u8], hash: Hash) -> Key {
+    join(&[&[DETACHED], &node[1..], &hash.digest])
+}
+
+/// A version's key in the list of Plexes or of Seals, or with `signer` in that signer's list.
+pub(super) fn of_version(node: &[u8], signer: Option<Verifier>, tai: Tai, hash: Hash) -> Key {
+    match signer {
+        Some(signer) => join(&[node, &[SEALS_BY], &signer.0, &of_tai(tai), &hash.digest]),
+        None if hash.kind == Kind::Seal => join(&[node, &[SEALS], &of_tai(tai), &hash.digest]),
+        None => join(&[node, &[PLEXES], &of_tai(tai), &hash.digest]),
+    }
 }
 
 pub(super) fn of_usage(group: &str) -> Key {
-    join(&[b"u", group.as_bytes()])
+    join(&[b"u", group.as_bytes(), b"/"])
 }
 
 pub(super) fn of_tai(tai: Tai) -> [u8; 8] {
@@ -69,80 +75,120 @@ pub(super) fn split_row(path: &str) -> (&str, &str) {
     path.split_at(without_slash.rfind('/').map_or(0, |slash| slash + 1))
 }
 
-/// The secret keeps users from choosing two paths that collide.
-pub(super) struct PathIds(pub(super) [u8; 32]);
-
-impl PathIds {
-    /// What the keys of a path's children start with.
-    pub(super) fn children(&self, path: &str) -> Key {
-        join(&[b"n", &blake3::keyed_hash(&self.0, path.as_bytes()).as_bytes()[..16]])
+/// Seven bits to a byte, the lowest first.
+pub(super) fn push_number(out: &mut impl Extend<u8>, mut number: u64) {
+    while number >= 0x80 {
+        out.extend([number as u8 | 0x80]);
+        number >>= 7;
     }
-
-    /// What a path's own keys start with. Its closing `/` may be left out.
-    pub(super) fn node(&self, path: &str) -> Key {
-        let (parent, row) = split_row(path);
-        let mut key = self.children(parent);
-        key.extend_from_slice(row.trim_end_matches('/').as_bytes());
-        key.push(b'/');
-        key
-    }
+    out.extend([number as u8]);
 }
 
-/// What the index knows of a hash.
-#[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct State {
-    /// The change that set `detached`.
-    pub(in crate::store) seq: u64,
-    pub(crate) detached: bool,
-    /// The record and its second copy. A detachment can be known without either.
-    pub(in crate::store) locations: [Option<Location>; 2],
+pub(super) fn take_number(bytes: &mut &[u8]) -> Option<u64> {
+    let mut number = 0;
+    for shift in (0..64).step_by(7) {
+        let byte = bytes.try_get_u8().ok()?;
+        number |= u64::from(byte & 0x7f) << shift;
+        if byte < 0x80 {
+            return Some(number);
+        }
+    }
+    None
 }
 
-impl State {
-    pub(super) fn encode(&self) -> Value {
-        let mut value =
-            Value::from_slice(&(self.seq << 1 | u64::from(self.detached)).to_le_bytes());
-        self.locations
-            .iter()
-            .flatten()
-            .for_each(|location| value.extend_from_slice(&location.encode()));
+pub(super) fn number(number: u64) -> Value {
+    let mut value = Value::new();
+    push_number(&mut value, number);
+    value
+}
+
+fn push_place(value: &mut Value, place: Place) {
+    push_number(value, place.segment.into());
+    value.extend_from_slice(&place.offset.to_le_bytes());
+    value.push(place.steps);
+}
+
+fn take_place(value: &mut &[u8]) -> Option<Place> {
+    let segment = take_number(value)?.try_into().ok()?;
+    Some(Place { segment, offset: value.try_get_u32_le().ok()?, steps: value.try_get_u8().ok()? })
+}
+
+/// How the value of every version starts.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Indexed {
+    /// The latest change that stored it.
+    pub(super) seq: u64,
+    /// That change's record, which spares a read by name the look-up by hash.
+    pub(super) place: Place,
+}
+
+impl Indexed {
+    pub(super) fn followed_by(&self, rest: &[u8]) -> Value {
+        let mut value = number(self.seq);
+        push_place(&mut value, self.place);
+        value.extend_from_slice(rest);
         value
     }
 
-    pub(super) fn decode(mut value: &[u8]) -> Option<Self> {
-        let word = value.try_get_u64_le().ok()?;
-        let locations = [Location::decode(&mut value), Location::decode(&mut value)];
-        Some(Self { seq: word >> 1, detached: word & 1 == 1, locations })
+    /// Gives the rest of the value too.
+    pub(super) fn decode(mut value: &[u8]) -> Option<(Self, &[u8])> {
+        Some((Self { seq: take_number(&mut value)?, place: take_place(&mut value)? }, value))
     }
 }
 
-/// How much of a segment the index has.
-#[derive(Debug, Clone, Copy, Default)]
-pub(in crate::store) struct Progress {
-    pub(in crate::store) indexed_to: u32,
-    /// How many guarded changes lie before `indexed_to`.
-    pub(in crate::store) guarded: u32,
-    pub(super) last_seq: u64,
-    pub(super) last_chosen_tai: Tai,
+pub(super) enum KeptChange<'a> {
+    InRecord(Place),
+    /// gc has removed its record's segment.
+    Encoded(&'a [u8]),
 }
 
-impl Progress {
+impl<'a> KeptChange<'a> {
     pub(super) fn encode(&self) -> Value {
-        let mut value = Vec::with_capacity(24);
-        value.put_u32_le(self.indexed_to);
-        value.put_u64_le(self.last_seq);
-        value.put_u64_le(self.last_chosen_tai.as_nanos());
-        value.put_u32_le(self.guarded);
-        Value::from_slice(&value)
+        let mut value = Value::from_slice(&[matches!(self, Self::Encoded(_)).into()]);
+        match self {
+            Self::InRecord(place) => push_place(&mut value, *place),
+            Self::Encoded(change) => value.extend_from_slice(change),
+        }
+        value
+    }
+
+    pub(super) fn decode(value: &'a [u8]) -> Option<Self> {
+        match value.split_first()? {
+            (0, mut place) => take_place(&mut place).map(Self::InRecord),
+            (_, change) => Some(Self::Encoded(change)),
+        }
+    }
+}
+
+/// What a partition's file says of itself.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Meta {
+    /// Tells it from the file of another partition or index.
+    pub(super) owner: u64,
+    pub(super) save_count: u64,
+    /// No change from this number on has been dropped.
+    pub(super) first_kept_seq: u64,
+    pub(super) kept_count: u64,
+    /// No version that has been saved, indexed or detached, has a later TAI. In nanoseconds.
+    pub(super) latest_tai: u64,
+}
+
+impl Meta {
+    pub(super) fn encode(&self) -> Value {
+        let fields =
+            [self.owner, self.save_count, self.first_kept_seq, self.kept_count, self.latest_tai];
+        fields.into_iter().flat_map(number).collect()
     }
 
     pub(super) fn decode(mut value: &[u8]) -> Option<Self> {
-        let (indexed_to, last_seq) = (value.try_get_u32_le().ok()?, value.try_get_u64_le().ok()?);
+        let mut next = || take_number(&mut value);
+        let (owner, save_count) = (next()?, next()?);
         Some(Self {
-            indexed_to,
-            last_seq,
-            last_chosen_tai: Tai::from_nanos(value.try_get_u64_le().ok()?),
-            guarded: value.try_get_u32_le().ok()?,
+            owner,
+            save_count,
+            first_kept_seq: next()?,
+            kept_count: next()?,
+            latest_tai: next()?,
         })
     }
 }

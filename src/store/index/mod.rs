@@ -1,197 +1,195 @@
-//! The index: LMDB behind a table of recent changes. It is derived, and can be rebuilt.
+//! The index. It is derived from the logs, and can be rebuilt.
+//!
+//! A coordinate picks a partition, which keeps its names in order. Hashes lie in sorted runs.
 
 mod apply;
+mod block;
 mod database;
-pub(super) mod files;
+mod files;
+mod generations;
+mod hashes;
+mod history;
+mod ids;
 mod keys;
+mod listing;
+mod merge;
 mod names;
+mod pack;
 mod pages;
+mod partition;
+mod progress;
 mod recent;
 mod relocate;
-mod stamps;
-mod usage;
+mod run;
+mod runs;
+mod saving;
+mod snapshot;
+mod state;
+mod status;
+mod table;
+#[cfg(test)]
+mod tests;
+mod verify;
 mod view;
 mod walk;
 
-use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Condvar, Mutex, PoisonError, RwLock};
-use std::time::{Duration, Instant};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 
-use arc_swap::ArcSwap;
-
-pub(super) use keys::{Progress, State};
+pub(super) use files::DAMAGE_MARK;
+pub(crate) use files::IndexFolder;
+pub(super) use generations::digest_key;
+pub(super) use hashes::State;
+pub(crate) use ids::Ids;
 pub(crate) use names::Tip;
-pub(super) use relocate::Move;
+pub(super) use progress::{Progress, SegmentProgress};
+pub(super) use status::{Known, Status};
 pub(crate) use view::View;
 pub(crate) use walk::Walk;
 
-use super::StoreError;
-use crate::runtime::{lock, sleep};
-use database::Database;
-use keys::PathIds;
-use recent::Recent;
-use stamps::Stamps;
+use super::records::Records;
+use super::{Options, StoreError};
+use crate::runtime::{StopFlag, lock, read_lock};
+use generations::Generations;
+use partition::Partition;
+use runs::Runs;
 
-/// Each random key dirties a page, so large batches are much cheaper for each key.
-const FLUSH_ENTRIES: usize = 100_000;
-const FLUSH_AGE: Duration = Duration::from_secs(5);
-/// Writers wait while this many entries have not begun to move.
-const STALL_ENTRIES: usize = 2 * FLUSH_ENTRIES;
-const STALL_LIMIT: Duration = Duration::from_secs(30);
-
-#[derive(Default)]
-struct Tables {
-    active: Arc<Recent>,
-    /// On its way into the database. It stays here until it has arrived, so no reader misses it.
-    moving: Option<Arc<Recent>>,
-}
+/// So that many partitions still save in batches that are worth a sync.
+const MIN_SAVE_ENTRIES: usize = 32_000;
 
 pub(super) struct Index {
-    database: Database,
-    ids: PathIds,
+    pub(super) folder: IndexFolder,
+    pub(super) ids: Ids,
+    pub(super) records: Arc<Records>,
     /// For coordinates whose versions change.
-    pub(super) stamps: Stamps,
+    pub(super) name_generations: Generations,
     /// For hashes that gc drops.
-    pub(super) dropped: Stamps,
-    counting_usage: Mutex<()>,
-    flushing: Mutex<()>,
-    tables: ArcSwap<Tables>,
-    /// Shared while a batch adds entries. Exclusive while one removes entries, since it prunes
-    /// folders that another batch might be filling, and while the tables are swapped.
-    applying: RwLock<()>,
+    pub(super) hash_generations: Generations,
+    /// This start has made it.
+    pub(super) is_new: bool,
+    partitions: Box<[Partition]>,
+    runs: Runs,
+    /// How far the segments that feed several partitions have been applied. It can be saved only
+    /// once all partitions have been.
+    pending: Mutex<Progress>,
+    /// Held while all partitions are saved.
+    saving_all: Mutex<()>,
+    /// The ids of the runs that are being merged.
+    merging: Mutex<Vec<u64>>,
+    /// A partition is saved once it has this many recent entries.
+    save_entries: usize,
     history_len: u64,
+    /// No change from this number on has been given up.
+    first_kept_seq: AtomicU64,
     /// A batch was applied only in part. Nothing more may be saved, so that a start replays it.
     is_broken: AtomicBool,
-    is_stopping: Mutex<bool>,
-    flusher_bell: Condvar,
+    exits_on_damage: AtomicBool,
+    stop: StopFlag,
 }
 
 impl Index {
-    pub(super) fn open(path: &Path, history: &str, history_len: u64) -> Result<Self, StoreError> {
-        let (database, secret) = Database::open(path, history)?;
-        Ok(Self {
-            database,
-            ids: PathIds(secret),
-            stamps: Stamps::new(),
-            dropped: Stamps::new(),
-            counting_usage: Mutex::default(),
-            flushing: Mutex::default(),
-            tables: ArcSwap::default(),
-            applying: RwLock::default(),
-            history_len,
-            is_broken: AtomicBool::new(false),
-            is_stopping: Mutex::new(false),
-            flusher_bell: Condvar::new(),
-        })
+    /// `history` names the logs. A new index gets the number of partitions that `options` want.
+    pub(super) fn open(
+        folder: &IndexFolder,
+        records: Arc<Records>,
+        history: &str,
+        options: &Options,
+    ) -> Result<Self, StoreError> {
+        let found = folder.state()?;
+        let is_new = found.is_none();
+        let state = match found {
+            Some(state) if state.history == history => state,
+            Some(_) => return Err(StoreError::IndexDamaged),
+            None => {
+                folder.clear()?;
+                let ids = options.ids.unwrap_or_else(Ids::random);
+                let state = state::State::new(history, ids, options.partition_count);
+                state.save(&*folder.disk)?;
+                state
+            }
+        };
+        let partitions = folder.open_partitions(&state)?;
+        let least_entries = MIN_SAVE_ENTRIES.min(options.save_entries);
+        let index = Self {
+            folder: folder.clone(),
+            ids: state.ids,
+            records,
+            name_generations: Generations::new(),
+            hash_generations: Generations::new(),
+            is_new,
+            save_entries: (options.save_entries / partitions.len()).max(least_entries),
+            partitions,
+            runs: Runs::open(folder.disk.clone(), state)?,
+            pending: Mutex::default(),
+            saving_all: Mutex::default(),
+            merging: Mutex::default(),
+            history_len: options.history_len,
+            first_kept_seq: 0.into(),
+            is_broken: false.into(),
+            exits_on_damage: false.into(),
+            stop: StopFlag::default(),
+        };
+        index.shorten_history().map(|()| index)
     }
 
-    pub(super) fn remove(path: &Path) -> Result<(), StoreError> {
-        Ok(files::remove(path)?)
+    pub(super) fn partition_count(&self) -> usize {
+        self.partitions.len()
     }
 
-    /// From now on damage ends the process, since only a start can rebuild the index.
+    /// `id` comes from [`Self::ids`].
+    pub(super) fn partition_of(&self, id: u64) -> usize {
+        ids::scale(id, self.partitions.len())
+    }
+
+    fn check_whole(&self) -> Result<(), StoreError> {
+        let broken =
+            || StoreError::Index("a change could not be applied; restart the server".into());
+        if self.is_broken.load(Relaxed) { Err(broken()) } else { Ok(()) }
+    }
+
+    /// From now on damage or a half-applied batch ends the process, since only a start repairs them.
     pub(super) fn exit_on_damage(&self) {
-        self.database.exits_on_damage.store(true, Relaxed);
+        self.exits_on_damage.store(true, Relaxed);
     }
 
-    pub(super) fn view(&self) -> Result<View<'_>, StoreError> {
-        if self.is_broken.load(Relaxed) {
-            return Err(StoreError::Index(
-                "a change could not be applied; restart the server".into(),
-            ));
+    /// Whatever reads the index's files passes its result through here.
+    fn checked<T>(&self, result: Result<T, StoreError>) -> Result<T, StoreError> {
+        if let Err(error @ StoreError::IndexDamaged) = &result {
+            self.exit_if_serving(error);
         }
-        // The tables come first: an entry that has left them is in any later snapshot.
-        let tables = self.tables.load();
-        Ok(View::new(&self.ids, tables, self.database.snapshot()?))
+        result
+    }
+
+    fn exit_if_serving(&self, error: &StoreError) {
+        if self.exits_on_damage.load(Relaxed) {
+            if matches!(error, StoreError::IndexDamaged) {
+                self.folder.mark_damaged();
+            }
+            tracing::error!("the server ends, and must be started again: {error}");
+            signal_hook::low_level::exit(1);
+        }
+    }
+
+    /// How much of the logs it has, saved or not.
+    pub(super) fn progress(&self) -> Progress {
+        let _none_moves = lock(&self.saving_all);
+        // The tables come first: what has left them is in any later state.
+        let tables = Vec::from_iter(self.partitions.iter().map(|it| it.tables.load_full()));
+        let mut progress = self.runs.with_state(|state| state.progress.clone());
+        progress.extend(&lock(&self.pending));
+        let recent = tables.iter().flat_map(|tables| tables.recent());
+        recent.for_each(|table| progress.extend(&read_lock(table).progress));
+        progress
     }
 
     /// Entries that are in memory only.
     pub(super) fn unsaved_entries(&self) -> usize {
-        let tables = self.tables.load();
-        tables.active.len() + tables.moving.as_ref().map_or(0, |table| table.len())
+        self.partitions.iter().map(Partition::unsaved_len).sum()
     }
 
-    pub(super) fn file_bytes(&self) -> u64 {
-        self.database.path.join(files::DATA_FILE).metadata().map_or(0, |file| file.len())
-    }
-
-    pub(super) fn is_due(&self) -> bool {
-        self.tables.load().active.len() >= FLUSH_ENTRIES
-    }
-
-    /// Slows a writer while the flusher is behind. False if it stays behind.
-    pub(super) async fn wait_for_room(&self) -> bool {
-        let deadline = Instant::now() + STALL_LIMIT;
-        while self.tables.load().active.len() >= STALL_ENTRIES {
-            if Instant::now() > deadline {
-                return false;
-            }
-            sleep(Duration::from_millis(2)).await;
-        }
-        true
-    }
-
-    /// Returns once every change so far is in the database.
-    pub(super) fn flush_all(&self) -> Result<(), StoreError> {
-        // After a failure, the first call only finishes the table that was on the move.
-        self.flush()?;
-        self.flush()?;
-        self.view().map(drop)
-    }
-
-    /// Moves one table into the database.
-    pub(super) fn flush(&self) -> Result<(), StoreError> {
-        let _one_at_a_time = lock(&self.flushing);
-        let moving = {
-            let _between_batches = self.applying.write().unwrap_or_else(PoisonError::into_inner);
-            let tables = self.tables.load_full();
-            if self.is_broken.load(Relaxed) || (tables.moving.is_none() && tables.active.len() == 0)
-            {
-                return Ok(());
-            }
-            tables.moving.clone().unwrap_or_else(|| {
-                self.tables.store(Arc::new(Tables {
-                    active: Arc::default(),
-                    moving: Some(tables.active.clone()),
-                }));
-                tables.active.clone()
-            })
-        };
-        self.database.write(&moving, self.history_len)?;
-        self.tables
-            .store(Arc::new(Tables { active: self.tables.load().active.clone(), moving: None }));
-        // Freeing a table takes long, so give readers the time to leave that to this thread.
-        for _ in 0..100 {
-            if Arc::strong_count(&moving) > 1 {
-                std::thread::sleep(Duration::from_micros(100));
-            }
-        }
-        Ok(())
-    }
-
-    pub(super) fn run_flusher(&self, has_room: impl Fn() -> bool) {
-        loop {
-            let waiting = |is_stopping: &mut bool| !*is_stopping && !self.is_due();
-            let woken =
-                self.flusher_bell.wait_timeout_while(lock(&self.is_stopping), FLUSH_AGE, waiting);
-            let is_stopping = *woken.unwrap_or_else(PoisonError::into_inner).0;
-            let is_flushed = has_room()
-                && self
-                    .flush()
-                    .inspect_err(|error| tracing::error!("cannot save the index: {error}"))
-                    .is_ok();
-            if is_stopping {
-                return;
-            }
-            if !is_flushed {
-                std::thread::sleep(Duration::from_millis(500));
-            }
-        }
-    }
-
-    pub(super) fn stop_flusher(&self) {
-        *lock(&self.is_stopping) = true;
-        self.flusher_bell.notify_all();
+    /// About how many hashes it has.
+    pub(super) fn hash_count(&self) -> usize {
+        let saved: usize = self.runs.current.load().iter().map(|run| run.info.entry_count).sum();
+        saved + self.unsaved_entries()
     }
 }

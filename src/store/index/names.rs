@@ -1,23 +1,51 @@
-//! Tips and listings. Each answer costs a seek or two, however much lies around it.
+//! Tips and versions. Each answer costs a seek or two, however much lies around it.
 
 use bytes::Buf;
 
 use super::View;
-use super::keys::{self, Key, PLEXES, SEALS, SEALS_BY};
-use crate::packet::{Coordinate, Hash, Kind, Layer, Selector, Tai, Urc, Verifier, Version};
+use super::keys::{self, Indexed, Key, PLEXES, SEALS, SEALS_BY};
+use super::table::Table;
+use crate::packet::{Coordinate, Hash, Head, Kind, Layer, Selector, Tai, Verifier, Version};
 use crate::store::StoreError;
 use crate::store::change::take_digest;
+use crate::store::record::Place;
 
-/// The row that leads from a key to its versions.
-pub(super) const VERSIONS_ROW: &str = "|/";
-/// Longer than any row, and short enough for an LMDB key.
-const MAX_AFTER_BYTES: usize = 200;
+/// A version without its coordinate.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Tip {
+    pub(crate) tai: Tai,
+    pub(crate) hash: Hash,
+    pub(crate) signer: Option<Verifier>,
+    /// A record that held it. See [`View::tip`] for when that is sure to be so still.
+    pub(in crate::store) place: Place,
+    /// Its coordinate's key among the generations, and the generation before the look-up.
+    pub(in crate::store) generation: (u64, u64),
+}
 
-/// A version without its coordinate. Tips compare by the first two.
-pub(crate) type Tip = (Tai, Hash, Option<Verifier>);
+impl Tip {
+    /// `None` for a Blob.
+    pub(in crate::store) fn of(
+        head: &Head<'_>,
+        place: Place,
+        generation: (u64, u64),
+    ) -> Option<Self> {
+        let signer = head.seal.and_then(|seal| seal.signer.verifier());
+        Some(Self { tai: head.plex?.tai, hash: head.hash(), signer, place, generation })
+    }
+
+    /// The newer version has the higher one.
+    pub(crate) fn rank(&self) -> (Tai, Hash) {
+        (self.tai, self.hash)
+    }
+
+    pub(crate) fn at(&self, coordinate: &Coordinate) -> Version {
+        let Self { tai, hash, signer, .. } = *self;
+        Version { coordinate: coordinate.clone(), signer, tai, hash }
+    }
+}
 
 /// What the keys of the versions that `selector` picks start with.
-fn versions_prefix(node: &Key, selector: &Selector) -> Key {
+fn versions_prefix(node: &[u8], selector: &Selector) -> Key {
     let mut prefix = match selector.layer {
         Layer::Any | Layer::Plex => keys::join(&[node, &[PLEXES]]),
         Layer::Seal => keys::join(&[node, &[SEALS]]),
@@ -38,61 +66,72 @@ fn version_of(key: &[u8]) -> Result<(Tai, [u8; 32]), StoreError> {
     Ok((Tai::from_nanos(end.get_u64()), digest_at(end)?))
 }
 
+fn indexed(value: &[u8]) -> Result<(Indexed, &[u8]), StoreError> {
+    Indexed::decode(value).ok_or(StoreError::IndexDamaged)
+}
+
 impl View<'_> {
+    /// The newest version that `selector` picks. If this is the view's first look-up, the answer
+    /// holds for as long as its generation does.
     pub(crate) fn tip(
         &self,
         coordinate: &Coordinate,
         selector: &Selector,
-    ) -> Result<Option<Version>, StoreError> {
-        let tip = self.bare_tip(coordinate, selector)?;
-        Ok(tip.map(|(tai, hash, signer)| Version {
-            coordinate: coordinate.clone(),
-            signer,
-            tai,
-            hash,
-        }))
-    }
-
-    pub(crate) fn bare_tip(
-        &self,
-        coordinate: &Coordinate,
-        selector: &Selector,
     ) -> Result<Option<Tip>, StoreError> {
-        let node = self.ids.node(coordinate.as_str());
-        let newest = |selector: &Selector| -> Result<Option<Tip>, StoreError> {
-            let Some((key, value)) = self.last(&versions_prefix(&node, selector))? else {
-                return Ok(None);
-            };
-            let (tai, digest) = version_of(&key)?;
-            let (kind, signer) = match selector.layer {
+        let (index, coordinate) = (self.index, coordinate.as_str());
+        let (id, node) = (index.ids.of_name(coordinate), index.ids.node(coordinate));
+        let generation = (id, index.name_generations.of(id));
+        let tip_of = |layer, (key, value): (Key, keys::Value)| -> Result<_, StoreError> {
+            let ((tai, digest), (Indexed { place, .. }, rest)) =
+                (version_of(&key)?, indexed(&value)?);
+            let (kind, signer) = match layer {
                 Layer::Any | Layer::Plex => (Kind::Plex, None),
-                Layer::Seal => (Kind::Seal, Some(Verifier(digest_at(&value)?))),
+                Layer::Seal => (Kind::Seal, Some(Verifier(digest_at(rest)?))),
                 Layer::SealBy(signer) => (Kind::Seal, Some(signer)),
             };
-            Ok(Some((tai, Hash { kind, digest }, signer)))
+            Ok(Tip { tai, hash: Hash { kind, digest }, signer, place, generation })
         };
-        match (newest(selector)?, selector.layer) {
-            (Some(plex), Layer::Any) => Ok(newest(&Layer::Seal.into())?.max(Some(plex))),
-            (tip, _) => Ok(tip),
-        }
+        self.in_partition(index.partition_of(id), |table| {
+            let newest = || {
+                let last = table.last(&versions_prefix(&node, selector))?;
+                last.map(|entry| tip_of(selector.layer, entry)).transpose()
+            };
+            if selector.layer != Layer::Any {
+                return newest();
+            }
+            // The Seals follow the Plexes, so a key without any needs one seek.
+            let Some(last) = table.last_before(&node, &[SEALS_BY])? else { return Ok(None) };
+            match last.0.get(node.len()) {
+                Some(&PLEXES) => tip_of(Layer::Plex, last).map(Some),
+                Some(&SEALS) => {
+                    let seal = tip_of(Layer::Seal, last)?;
+                    Ok(newest()?.map(|plex| if seal.rank() > plex.rank() { seal } else { plex }))
+                }
+                _ => Ok(None),
+            }
+        })
     }
 
     /// Whether exactly this version is indexed.
     pub(crate) fn has(&self, version: &Version) -> Result<bool, StoreError> {
-        Ok(self.bare_tip(&version.coordinate, &version.selector())?.is_some())
+        let Version { coordinate, signer, tai, hash } = version;
+        self.at_coordinate(coordinate.as_str(), |table, node| {
+            Ok(table.get_version(&keys::of_version(node, *signer, *tai, *hash), *tai)?.is_some())
+        })
     }
 
     /// The hash of an indexed Plex, or of the Plex inside an indexed Seal.
     pub(crate) fn plex_of(&self, version: &Version) -> Result<Option<Hash>, StoreError> {
-        let layer = if version.signer.is_some() { Layer::Seal } else { Layer::Plex };
-        let key = versions_prefix(
-            &self.ids.node(version.coordinate.as_str()),
-            &Selector { layer, ..version.selector() },
-        );
-        let inner = |value: &[u8]| {
-            value.last_chunk().map_or(version.hash, |&digest| Hash { kind: Kind::Plex, digest })
+        let &Version { ref coordinate, tai, hash, .. } = version;
+        let inner = |value: &[u8]| match value.last_chunk() {
+            Some(&digest) if hash.kind == Kind::Seal => Hash { kind: Kind::Plex, digest },
+            _ => hash,
         };
-        Ok(self.get(&key)?.map(|value| inner(&value)))
+        self.at_coordinate(coordinate.as_str(), |table, node| {
+            Ok(table
+                .get_version(&keys::of_version(node, None, tai, hash), tai)?
+                .map(|value| inner(&value)))
+        })
     }
 
     /// The digest and signer of each indexed Seal around a Plex.
@@ -103,55 +142,28 @@ impl View<'_> {
         plex: &[u8; 32],
     ) -> Result<Vec<([u8; 32], Verifier)>, StoreError> {
         let selector = Selector { layer: Layer::Seal, tai: Some(tai), hash: None };
-        let at_that_time =
-            self.all(&versions_prefix(&self.ids.node(coordinate.as_str()), &selector))?;
-        let around = at_that_time.iter().filter(|(_, value)| value.ends_with(plex));
-        around.map(|(key, value)| Ok((version_of(key)?.1, Verifier(digest_at(value)?)))).collect()
-    }
-
-    /// The first child of a folder prefix that sorts after `after`. A child is the text that its
-    /// path adds, so the row that LIST shows as `//` is `/` here.
-    pub(crate) fn next_child(&self, path: &str, after: &str) -> Result<Option<String>, StoreError> {
-        if path.contains('|') {
-            return match path.parse() {
-                Ok(Urc::Name(coordinate, selector)) => {
-                    self.next_selector(&coordinate, &selector, after)
-                }
-                _ => Ok(None),
+        self.at_coordinate(coordinate.as_str(), |table, node| {
+            let at_that_time = table.all(&versions_prefix(node, &selector))?;
+            let around = at_that_time.iter().filter(|(_, value)| value.ends_with(plex));
+            let seal = |(key, value): &(Key, keys::Value)| {
+                Ok((version_of(key)?.1, Verifier(digest_at(indexed(value)?.1)?)))
             };
-        }
-        let prefix = self.ids.children(path);
-        let mut from = Key::from_slice(&after.as_bytes()[..after.len().min(MAX_AFTER_BYTES)]);
-        // Steps over the entries of `after` itself.
-        from.extend(after.ends_with('/').then_some(0xff));
-        let row = self.first(&prefix, &from)?.map(|(key, _)| {
-            let row = key[prefix.len()..]
-                .split_inclusive(|&byte| byte == b'/')
-                .next()
-                .unwrap_or_default();
-            String::from_utf8_lossy(row).into_owned()
-        });
-        let is_key = path[2..].contains("//") && !path.ends_with("//");
-        if is_key
-            && after < VERSIONS_ROW
-            && row.as_deref().is_none_or(|row| row > VERSIONS_ROW)
-            && self.first(&keys::join(&[&self.ids.node(path), &[PLEXES]]), &[])?.is_some()
-        {
-            return Ok(Some(VERSIONS_ROW.into()));
-        }
-        Ok(row)
+            around.map(seal).collect()
+        })
     }
+}
 
-    fn next_selector(
+impl Table {
+    /// The first row after `after` among a key's versions that `selector` picks.
+    pub(super) fn next_selector(
         &self,
-        coordinate: &Coordinate,
+        node: &[u8],
         selector: &Selector,
         after: &str,
     ) -> Result<Option<String>, StoreError> {
-        let node = self.ids.node(coordinate.as_str());
         if selector.layer == Layer::Any {
             for (row, list) in [("plex/", PLEXES), ("seal/", SEALS)] {
-                if after < row && self.first(&keys::join(&[&node, &[list]]), &[])?.is_some() {
+                if after < row && self.first(&keys::join(&[node, &[list]]), &[])?.is_some() {
                     return Ok(Some(row.into()));
                 }
             }
@@ -163,15 +175,15 @@ impl View<'_> {
         let named = after.trim_end_matches('/');
         let (prefix, from) = match (selector.layer, selector.tai) {
             (Layer::Seal, _) => (
-                keys::join(&[&node, &[SEALS_BY]]),
+                keys::join(&[node, &[SEALS_BY]]),
                 named.parse().map(|signer: Verifier| signer.0.to_vec()),
             ),
             (_, None) => (
-                versions_prefix(&node, selector),
+                versions_prefix(node, selector),
                 named.parse().map(|tai| keys::of_tai(tai).to_vec()),
             ),
             (_, Some(_)) => (
-                versions_prefix(&node, selector),
+                versions_prefix(node, selector),
                 named.parse().map(|hash: Hash| hash.digest.to_vec()),
             ),
         };

@@ -1,92 +1,93 @@
-//! Changes that are not in the database yet.
+//! A partition's changes that are not saved yet.
 
+use std::collections::BTreeMap;
 use std::ops::Bound;
-use std::sync::Mutex;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use crossbeam_skiplist::SkipMap;
-use crossbeam_utils::CachePadded;
 use foldhash::HashMap;
+use smallvec::SmallVec;
 
-use super::keys::{HASH_KEY_BYTES, HASHES, Key, Value};
-use crate::runtime::lock;
+use super::keys::{Key, Value};
+use super::progress::Progress;
+use crate::packet::{Hash, Tai};
+use crate::store::record::{Entry, Place};
 
-/// Many small tables, so that shards seldom meet and none takes long to grow.
-const HASH_TABLES: usize = 256;
-
-type HashKey = [u8; HASH_KEY_BYTES];
-type HashTable = Mutex<HashMap<HashKey, Option<Value>>>;
-
-/// A value of `None` hides the database's entry.
-pub(super) struct Recent {
-    ordered: SkipMap<Key, Mutex<Option<Value>>>,
-    /// The keys of hashes are never sought, and a skip list would miss the cache at each level.
-    by_hash: Box<[CachePadded<HashTable>]>,
-    hash_count: AtomicUsize,
+/// The record that a hash is read from, and its second copy.
+#[derive(Clone, Copy)]
+pub(super) struct Holder {
+    seq: u64,
+    first: Place,
+    second: Option<Place>,
 }
 
-impl Default for Recent {
-    fn default() -> Self {
-        let by_hash = (0..HASH_TABLES).map(|_| CachePadded::default()).collect();
-        Self { ordered: SkipMap::new(), by_hash, hash_count: 0.into() }
+impl Holder {
+    pub(super) fn places(&self) -> impl Iterator<Item = Place> + use<> {
+        std::iter::once(self.first).chain(self.second)
     }
+}
+
+#[derive(Default)]
+pub(super) struct Recent {
+    /// A value of `None` hides the saved entry.
+    pub(super) names: BTreeMap<Key, Option<Value>>,
+    pub(super) changes: BTreeMap<u64, Value>,
+    /// What is to be added to each group's saved usage.
+    pub(super) usage: HashMap<Box<str>, i64>,
+    pub(super) holders: HashMap<Hash, Holder>,
+    /// The records that gc has copied a hash to, and with `false` those in which it has given it up.
+    /// Only the partition that the hash's digest picks has these.
+    pub(super) moved: HashMap<Hash, SmallVec<[(Place, bool); 2]>>,
+    /// Of any version in `names`.
+    pub(super) latest_tai: Tai,
+    pub(super) has_detachments: bool,
+    /// How far these changes go in the segments that only this partition has written.
+    pub(super) progress: Progress,
 }
 
 impl Recent {
     pub(super) fn len(&self) -> usize {
-        self.ordered.len() + self.hash_count.load(Relaxed)
+        self.names.len() + self.changes.len() + self.holders.len() + self.moved.len()
     }
 
-    fn table_of<'a>(&self, key: &'a [u8]) -> Option<(&HashTable, &'a HashKey)> {
-        let key: &HashKey = key.try_into().ok().filter(|key: &&HashKey| key[0] == HASHES)?;
-        Some((&self.by_hash[usize::from(key[2]) % HASH_TABLES], key))
+    pub(super) fn is_empty(&self) -> bool {
+        self.len() == 0 && self.progress.segments.is_empty()
     }
 
-    pub(super) fn set(&self, key: Key, value: Option<Value>) {
-        if let Some((table, key)) = self.table_of(&key) {
-            if lock(table).insert(*key, value).is_none() {
-                self.hash_count.fetch_add(1, Relaxed);
+    /// Notes a record's hashes. An older record of one is not needed, and need not be kept.
+    pub(super) fn hold(&mut self, entry: &Entry) {
+        let new = Holder { seq: entry.change.seq, first: entry.place(), second: None };
+        let rank = |holder: &Holder| (holder.seq, holder.first.segment);
+        for hash in entry.change.hashes() {
+            let holder = self.holders.entry(hash).or_insert(new);
+            if rank(&new) > rank(holder) {
+                *holder = new;
+            } else if rank(&new) == rank(holder) && new.first != holder.first {
+                holder.second = Some(new.first);
             }
-            return;
-        }
-        // The skip list replaces an entry by removing it first, and a reader could miss it then.
-        let entry = self.ordered.get_or_insert_with(key, || Mutex::new(value.clone()));
-        *lock(entry.value()) = value;
-    }
-
-    pub(super) fn get(&self, key: &[u8]) -> Option<Option<Value>> {
-        match self.table_of(key) {
-            _ if self.len() == 0 => None,
-            Some((table, key)) => lock(table).get(key).cloned(),
-            None => self.ordered.get(key).map(|entry| lock(entry.value()).clone()),
         }
     }
 
-    /// The first entry at or after `key`, or going backwards the last one before it. It passes
-    /// over the keys of hashes.
+    /// Each place of a hash, and whether it holds it.
+    pub(super) fn places(&self, hash: Hash) -> impl Iterator<Item = (Place, bool)> {
+        let holder = self.holders.get(&hash).into_iter().flat_map(Holder::places);
+        holder
+            .map(|place| (place, true))
+            .chain(self.moved.get(&hash).into_iter().flatten().copied())
+    }
+
+    pub(super) fn add_usage(&mut self, group: &str, bytes: i64) {
+        match self.usage.get_mut(group) {
+            Some(sum) => *sum = sum.saturating_add(bytes),
+            None => drop(self.usage.insert(group.into(), bytes)),
+        }
+    }
+
+    /// The first name at or after `key`, or going backwards the last one before it.
     pub(super) fn seek(&self, key: &[u8], forwards: bool) -> Option<(Key, Option<Value>)> {
-        if self.ordered.is_empty() {
-            return None;
-        }
-        let entry = if forwards {
-            self.ordered.lower_bound(Bound::Included(key))
+        let (key, value) = if forwards {
+            self.names.range::<[u8], _>((Bound::Included(key), Bound::Unbounded)).next()
         } else {
-            self.ordered.upper_bound(Bound::Excluded(key))
+            self.names.range::<[u8], _>((Bound::Unbounded, Bound::Excluded(key))).next_back()
         }?;
-        Some((Key::from_slice(entry.key()), lock(entry.value()).clone()))
-    }
-
-    /// Visits every entry, in long runs of rising keys.
-    pub(super) fn try_for_each<E>(
-        &self,
-        mut visit: impl FnMut(&[u8], Option<&[u8]>) -> Result<(), E>,
-    ) -> Result<(), E> {
-        for table in &self.by_hash {
-            // Copied, since a visit can wait for the disk and a shard must not wait for the lock.
-            let mut entries: Vec<_> = lock(table).clone().into_iter().collect();
-            entries.sort_unstable_by_key(|entry| entry.0);
-            entries.iter().try_for_each(|(key, value)| visit(key, value.as_deref()))?;
-        }
-        self.ordered.iter().try_for_each(|entry| visit(entry.key(), lock(entry.value()).as_deref()))
+        Some((Key::from_slice(key), value.as_deref().map(Value::from_slice)))
     }
 }

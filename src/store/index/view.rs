@@ -1,163 +1,74 @@
-//! The recent tables and the database, read as one ordered map.
+//! The index as one look-up sees it.
 
-use std::ops::Range;
-use std::sync::Arc;
+use std::cell::{OnceCell, RefCell};
 
-use arc_swap::Guard;
-use bytes::Buf;
+use super::Index;
+use super::table::Table;
+use crate::store::StoreError;
 
-use super::Tables;
-use super::database::{Snapshot, decode_history};
-use super::keys::{self, Key, PathIds, Progress, State, Value};
-use super::recent::Recent;
-use crate::packet::{Hash, Tai};
-use crate::store::change::Change;
-use crate::store::{Event, StoreError};
-
+/// It keeps old pages from being reused, so it must not last: never hold one across an `await`.
 pub(crate) struct View<'a> {
-    pub(super) ids: &'a PathIds,
-    tables: Guard<Arc<Tables>>,
-    snapshot: Snapshot<'a>,
+    pub(super) index: &'a Index,
+    pub(super) may_wait: bool,
+    /// Most look-ups need one partition.
+    first: OnceCell<(usize, Table)>,
+    others: OnceCell<Box<[OnceCell<Table>]>>,
+    /// The folders that are being listed, outermost first.
+    pub(super) levels: RefCell<Vec<Level>>,
+}
+
+/// A folder that is being listed. Going on in it costs a seek in one partition, and not in all.
+pub(super) struct Level {
+    pub(super) path: String,
+    pub(super) after: String,
+    /// Each partition that has a row after `after`, with the first one.
+    pub(super) heads: Vec<(usize, String)>,
+}
+
+impl Index {
+    /// Unless it `may_wait`, a look-up that needs the disk gives [`StoreError::Uncached`].
+    pub(in crate::store) fn view(&self, may_wait: bool) -> Result<View<'_>, StoreError> {
+        self.check_whole().map(|()| View::new(self, may_wait))
+    }
 }
 
 impl<'a> View<'a> {
-    pub(super) fn new(
-        ids: &'a PathIds,
-        tables: Guard<Arc<Tables>>,
-        snapshot: Snapshot<'a>,
-    ) -> Self {
-        Self { ids, tables, snapshot }
+    pub(super) fn new(index: &'a Index, may_wait: bool) -> Self {
+        let (first, others, levels) = Default::default();
+        Self { index, may_wait, first, others, levels }
     }
 
-    /// The tables, newest first.
-    fn recent(&self) -> impl Iterator<Item = &Recent> {
-        std::iter::once(&*self.tables.active).chain(self.tables.moving.as_deref())
-    }
-
-    /// Only for a holder of the index's `applying` lock, under which the active table stays so.
-    pub(super) fn set(&self, key: Key, value: Option<Value>) {
-        self.tables.active.set(key, value);
-    }
-
-    pub(super) fn get(&self, key: &[u8]) -> Result<Option<Value>, StoreError> {
-        match self.recent().find_map(|table| table.get(key)) {
-            Some(value) => Ok(value),
-            None => Ok(self.snapshot.get(key)?.map(Value::from_slice)),
-        }
-    }
-
-    /// The first entry under `prefix` that is at or after `prefix` followed by `from`.
-    pub(super) fn first(
+    pub(super) fn in_partition<T>(
         &self,
-        prefix: &[u8],
-        from: &[u8],
-    ) -> Result<Option<(Key, Value)>, StoreError> {
-        self.seek(prefix, keys::join(&[prefix, from]), true)
-    }
-
-    /// The last entry under `prefix`, after which come at most a TAI and a digest.
-    pub(super) fn last(&self, prefix: &[u8]) -> Result<Option<(Key, Value)>, StoreError> {
-        self.seek(prefix, keys::join(&[prefix, &[0xff; 41]]), false)
-    }
-
-    fn seek(
-        &self,
-        prefix: &[u8],
-        mut from: Key,
-        forwards: bool,
-    ) -> Result<Option<(Key, Value)>, StoreError> {
-        loop {
-            let stored = self
-                .snapshot
-                .seek(&from, forwards)?
-                .map(|(key, value)| (Key::from_slice(key), Some(Value::from_slice(value))));
-            let candidates =
-                self.recent().map(|table| table.seek(&from, forwards)).chain([stored]).flatten();
-            // Of equal keys the first is taken, which is the newest.
-            let nearest =
-                candidates.min_by(|a, b| if forwards { a.0.cmp(&b.0) } else { b.0.cmp(&a.0) });
-            match nearest.filter(|(key, _)| key.starts_with(prefix)) {
-                None => return Ok(None),
-                Some((key, Some(value))) => return Ok(Some((key, value))),
-                Some((removed, None)) => {
-                    from = removed;
-                    from.extend(forwards.then_some(0));
-                }
+        number: usize,
+        read: impl FnOnce(&Table) -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
+        let partitions = &self.index.partitions;
+        let open = || partitions[number].table(self.may_wait);
+        let table = match self.first.get_or_init(|| (number, open())) {
+            (first, table) if *first == number => table,
+            _ => {
+                let none = || partitions.iter().map(|_| OnceCell::new()).collect();
+                self.others.get_or_init(none)[number].get_or_init(open)
             }
-        }
+        };
+        self.index.checked(read(table))
     }
 
-    /// Every entry under `prefix`.
-    pub(super) fn all(&self, prefix: &[u8]) -> Result<Vec<(Key, Value)>, StoreError> {
-        let mut entries: Vec<(Key, Value)> = Vec::new();
-        loop {
-            let from = entries
-                .last()
-                .map_or(Key::new(), |(key, _)| keys::join(&[&key[prefix.len()..], &[0]]));
-            match self.first(prefix, &from)? {
-                Some(entry) => entries.push(entry),
-                None => return Ok(entries),
-            }
-        }
-    }
-
-    pub(crate) fn state(&self, hash: Hash) -> Result<Option<State>, StoreError> {
-        self.get(&keys::of_hash(hash))?
-            .map(|value| State::decode(&value).ok_or(StoreError::IndexDamaged))
-            .transpose()
-    }
-
-    pub(in crate::store) fn progress(&self, segment: u32) -> Result<Progress, StoreError> {
-        Ok(self
-            .get(&keys::of_segment(segment))?
-            .and_then(|value| Progress::decode(&value))
-            .unwrap_or_default())
-    }
-
-    pub(in crate::store) fn segment_ids(&self) -> Result<Vec<u32>, StoreError> {
-        Ok(self
-            .all(&[keys::SEGMENTS])?
-            .iter()
-            .filter_map(|(key, _)| (&key[1..]).try_get_u32().ok())
-            .collect())
-    }
-
-    /// A replay can start here or later.
-    pub(crate) fn first_kept_change(&self) -> Result<u64, StoreError> {
-        Ok(decode_history(self.snapshot.get(keys::HISTORY)?).0)
-    }
-
-    /// The events of up to `limit` changes in `range`, and where the rest start. `None` if some
-    /// of them are no longer kept.
-    pub(crate) fn changes(
+    /// `read` also gets what the coordinate's keys start with.
+    pub(super) fn at_coordinate<T>(
         &self,
-        mut range: Range<u64>,
-        limit: usize,
-    ) -> Result<Option<(Vec<Event>, u64)>, StoreError> {
-        if range.start < self.first_kept_change()? {
-            return Ok(None);
-        }
-        let mut events = Vec::new();
-        for _ in 0..limit {
-            let next = self.first(&[keys::CHANGES], &range.start.to_be_bytes())?;
-            let change = next
-                .map(|(_, value)| Change::decode(&value).ok_or(StoreError::IndexDamaged))
-                .transpose()?;
-            let Some(change) = change.filter(|change| change.seq < range.end) else {
-                return Ok(Some((events, range.end)));
-            };
-            events.extend(change.events(|_| true));
-            range.start = change.seq + 1;
-        }
-        Ok(Some((events, range.start)))
+        coordinate: &str,
+        read: impl FnOnce(&Table, &[u8]) -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
+        let ids = &self.index.ids;
+        let number = self.index.partition_of(ids.of_name(coordinate));
+        self.in_partition(number, |table| read(table, &ids.node(coordinate)))
     }
 
-    /// The highest sequence number, and the latest TAI that the server chose.
-    pub(in crate::store) fn latest(&self) -> Result<(u64, Tai), StoreError> {
-        let segments = self.all(&[keys::SEGMENTS])?;
-        let progress = segments.iter().filter_map(|(_, value)| Progress::decode(value));
-        Ok(progress.fold((0, Tai::default()), |(seq, tai), next| {
-            (seq.max(next.last_seq), tai.max(next.last_chosen_tai))
-        }))
+    /// How many bytes a group's indexed versions come to.
+    pub(crate) fn usage(&self, group: &str) -> Result<u64, StoreError> {
+        let of_partition = |number| self.in_partition(number, |table| table.usage(group));
+        (0..self.index.partition_count()).map(of_partition).sum()
     }
 }

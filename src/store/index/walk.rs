@@ -2,7 +2,7 @@
 
 use super::View;
 use super::keys::split_row;
-use super::names::VERSIONS_ROW;
+use super::listing::VERSIONS_ROW;
 use crate::packet::{Prefix, Urc, Version};
 use crate::store::StoreError;
 
@@ -46,14 +46,13 @@ impl Walk {
         self.is_done
     }
 
-    /// One step. It gives a versioned coordinate if it reached one.
+    /// One step. It gives a versioned coordinate if it reached one. After an error it can be repeated.
     pub(crate) fn step(&mut self, view: &View<'_>) -> Result<Option<String>, StoreError> {
         if self.is_done {
             return Ok(None);
         }
         if self.names_one_tip() {
-            self.is_done = true;
-            return tip_at(view, self.prefix.as_str());
+            return tip_at(view, self.prefix.as_str()).inspect(|_| self.is_done = true);
         }
         let child = view
             .next_child(&self.path, &self.after)?
@@ -69,8 +68,7 @@ impl Walk {
                 return Ok(Some(child));
             }
             Some(child) if !self.all_versions && child.ends_with(VERSIONS_ROW) => {
-                self.after = VERSIONS_ROW.into();
-                return tip_at(view, &child);
+                return tip_at(view, &child).inspect(|_| self.after = VERSIONS_ROW.into());
             }
             Some(child) => (self.path, self.after) = (child, String::new()),
         }
@@ -80,5 +78,5 @@ impl Walk {
 
 fn tip_at(view: &View<'_>, address: &str) -> Result<Option<String>, StoreError> {
     let Ok(Urc::Name(coordinate, selector)) = address.parse() else { return Ok(None) };
-    Ok(view.tip(&coordinate, &selector)?.map(|version| version.to_string()))
+    Ok(view.tip(&coordinate, &selector)?.map(|tip| tip.at(&coordinate).to_string()))
 }

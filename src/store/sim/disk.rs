@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::{Arc, Mutex};
 
+use bytes::Bytes;
 use fastrand::Rng;
 
 use crate::runtime::lock;
-use crate::store::disk::{Disk, DiskFile, Waiting};
+use crate::store::disk::{Disk, DiskFile, IoFuture};
 
 const SECTOR_BYTES: usize = 512;
 
@@ -20,7 +21,7 @@ struct Inode {
 }
 
 impl Inode {
-    /// Gives the first `count` bytes of a sector to the platter.
+    /// Gives the first `count` bytes of a sector to the medium.
     fn persist(&mut self, sector: usize, count: usize) {
         let start = sector * SECTOR_BYTES;
         let end = (start + count).min(self.cached.len()).min(self.durable.len());
@@ -269,13 +270,14 @@ impl DiskFile for FakeFile {
         outcome
     }
 
-    fn read_later<'a>(&'a self, buffer: &'a mut [u8], offset: u64) -> Waiting<'a> {
+    fn read_async<'a>(&'a self, buffer: &'a mut [u8], offset: u64) -> IoFuture<'a> {
         Box::pin(async move { self.read(buffer, offset) })
     }
 
     /// Other logs run while this one waits.
-    fn sync_later(&self) -> Waiting<'_> {
-        Box::pin(async {
+    fn write_durably(&self, pieces: Vec<Bytes>, offset: u64) -> IoFuture<'_> {
+        Box::pin(async move {
+            self.write(&pieces.concat(), offset)?;
             futures_lite::future::yield_now().await;
             let is_skipped = lock(&self.0.0).skips_batch_syncs;
             if is_skipped { Ok(()) } else { self.sync() }

@@ -4,20 +4,24 @@
 
 mod disk;
 mod model;
+mod writers;
 
 use std::cell::RefCell;
-use std::path::Path;
-use std::pin::Pin;
-use std::sync::Arc;
-use std::task::{Context, Waker};
+use std::fs;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::{Collector, LARGE_DATA_BYTES, Log, OpenError, Options, Put, Store, StoreError, Write};
-use crate::packet::Hash;
+use super::catalog::Catalog;
+use super::disk::{Disk, replace};
+use super::format::{self, FIRST_FORMAT, FORMAT_FILE};
+use super::index::{Ids, IndexFolder};
+use super::{Collector, OpenError, Options, Repartition, Store, StoreError};
+use crate::packet::Version;
 use disk::{FakeDisk, Faults};
-use model::{FAMILIES, Family, Model};
+use model::{FAMILIES, Model};
+use writers::{Clients, Writers};
 
 const CRASHES_PER_SEED: usize = 10;
 
@@ -31,14 +35,50 @@ struct Counts {
     failed: usize,
     collected_segments: u64,
     broken_collections: usize,
+    acknowledged_during_gc: usize,
+    merges: usize,
+    broken_saves: usize,
+    broken_upgrades: usize,
 }
+
+/// A disk with the kept sample of the first format, all of it durable.
+fn first_format_disk(rng: Rng, skips_batch_syncs: bool) -> FakeDisk {
+    let disk = FakeDisk::new(rng, skips_batch_syncs);
+    for file in
+        fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/format-1/log")).unwrap()
+    {
+        let path = file.unwrap().path();
+        replace(&disk, path.file_name().unwrap().to_str().unwrap(), &fs::read(&path).unwrap())
+            .unwrap();
+    }
+    replace(&disk, FORMAT_FILE, FIRST_FORMAT.as_bytes()).unwrap();
+    disk
+}
+
+/// What the sample holds, by an upgrade that nothing disturbs. The server's tests check that one.
+static INHERITED: LazyLock<Vec<Version>> = LazyLock::new(|| {
+    let (disk, folder) = (first_format_disk(Rng::new(), false), tempfile::tempdir().unwrap());
+    let store =
+        Store::open(Arc::new(disk), &IndexFolder::at(folder.path()), Options::default()).unwrap();
+    let rows = model::rows(&store.view().unwrap(), true);
+    assert!(rows.len() > 20, "{rows:?}");
+    rows.iter().map(|row| row.parse().unwrap()).collect()
+});
 
 struct Run<'a> {
     rng: RefCell<Rng>,
     disk: FakeDisk,
     model: RefCell<Model>,
     counts: &'a RefCell<Counts>,
-    index_path: &'a Path,
+    /// Its runs and its state are on `disk`.
+    index: IndexFolder,
+    /// The last cursor before a crash, and the last change to each version at that time.
+    watched: RefCell<Option<(u64, Vec<Option<u64>>)>>,
+}
+
+fn last_changes(store: &Store) -> Vec<Option<u64>> {
+    let (view, members) = (store.view().unwrap(), FAMILIES.iter().flat_map(|it| &it.members));
+    members.map(|member| view.status(&member.1).unwrap().seq()).collect()
 }
 
 impl Run<'_> {
@@ -62,25 +102,58 @@ impl Run<'_> {
             self.counts.borrow_mut().power_losses += 1;
             self.disk.lose_power();
         }
-        if self.one_in(5) {
-            let _ = std::fs::remove_dir_all(self.index_path);
+        if self.one_in(8) {
+            let _ = fs::remove_dir_all(&self.index.path);
         }
+    }
+
+    fn options(&self) -> Options {
+        let rng = &mut *self.rng.borrow_mut();
+        Options {
+            partition_count: rng.usize(1..4),
+            repartition: if rng.usize(..8) == 0 { Repartition::Always } else { Repartition::Never },
+            save_entries: [20, 100, 100_000][rng.usize(..3)],
+            // With few bits, many hashes share a fingerprint.
+            ids: Some(Ids {
+                secret: rng.u128(..).to_le_bytes(),
+                fingerprint_bits: [4, 54][rng.usize(..2)],
+            }),
+            history_len: [5, 1000][rng.usize(..2)],
+            segment_bytes: [4000, 30_000, 1 << 20][rng.usize(..3)],
+            reserve_bytes: 40_000,
+            ..Options::default()
+        }
+    }
+
+    fn is_first_format(&self) -> bool {
+        let mut found = vec![0; FIRST_FORMAT.len()];
+        let read = self.disk.open(FORMAT_FILE).and_then(|file| file.read(&mut found, 0));
+        read.is_ok() && found == FIRST_FORMAT.as_bytes()
+    }
+
+    /// As a data folder is opened.
+    fn open(&self) -> Result<Arc<Store>, OpenError> {
+        if self.is_first_format() {
+            let catalog = Catalog::load(&self.disk)?.ok_or(OpenError::Catalog)?;
+            assert!(catalog.spares.is_empty(), "an older program would not know these segments");
+            let upgraded = format::upgrade(&self.disk, &self.index);
+            self.counts.borrow_mut().broken_upgrades += usize::from(upgraded.is_err());
+            upgraded?;
+        }
+        Store::open(Arc::new(self.disk.clone()), &self.index, self.options())
     }
 
     /// Starts the store, and crashes it while it recovers until one start gets through.
     fn recover(&self) -> Result<Arc<Store>, String> {
         loop {
-            let has_faults = self.one_in(2);
+            let is_upgrade = self.is_first_format();
+            let has_faults = self.one_in(2) || (is_upgrade && self.one_in(2));
             if has_faults {
-                self.set_faults(30)
+                self.set_faults(if is_upgrade || self.one_in(2) { 15 } else { 80 })
             } else {
                 self.disk.set_faults(Faults::default())
             }
-            let log_count = self.rng.borrow_mut().usize(1..4);
-            let segment_bytes = [4000, 30_000, 1 << 20][self.rng.borrow_mut().usize(..3)];
-            let options =
-                Options { log_count, segment_bytes, reserve_bytes: 40_000, ..Options::default() };
-            match Store::open(Arc::new(self.disk.clone()), self.index_path, options) {
+            match self.open() {
                 Ok(store) => return Ok(store),
                 Err(OpenError::Store(StoreError::Full | StoreError::Disk(_))) if has_faults => {}
                 Err(error) => return Err(format!("the store does not open: {error}")),
@@ -90,101 +163,65 @@ impl Run<'_> {
         }
     }
 
-    /// A write to one family, the hashes that it affects, and whether it stores them.
-    fn choose(&self, family: &Family) -> (Write, Vec<Hash>, bool) {
-        let (model, member) = (self.model.borrow(), self.rng.borrow_mut().usize(..3));
-        let (mut packet, version) = family.members[member].clone();
-        if self.one_in(3) {
-            return (
-                Write::Detach { version, plex: family.members[0].1.hash, is_alone: false },
-                model.detached_with(family, member),
-                false,
-            );
-        }
-        let is_large = packet.data().len() > LARGE_DATA_BYTES;
-        if is_large && !model.stored.contains(&family.blob.hash()) {
-            packet = family.blob.clone();
-        }
-        let head = packet.head();
-        let len = if is_large && head.plex.is_some() {
-            head.frame.head_len
-        } else {
-            packet.bytes().len()
-        };
-        let mut put = Put::new(&head, packet.bytes().slice(..len));
-        put.may_reindex = true;
-        if family.is_guarded && head.plex.is_some() {
-            put.guard();
-        }
-        (Write::Put(put), head.hashes().collect(), true)
-    }
-
-    async fn write_until_down(&self, store: &Arc<Store>, number: usize) -> Result<(), String> {
-        let mut log = Log::new(store.clone(), number);
-        for _ in 0..40 {
-            let own = FAMILIES.iter().skip(number).step_by(store.options.log_count);
-            let batch: Vec<_> =
-                own.filter(|_| self.one_in(8)).map(|family| self.choose(family)).collect();
-            let outcomes =
-                log.commit(&batch.iter().map(|write| &write.0).collect::<Vec<_>>()).await;
-            log.settle();
-            for ((_, hashes, is_put), outcome) in batch.iter().zip(outcomes) {
-                let mut counts = self.counts.borrow_mut();
-                match &outcome {
-                    Err(StoreError::NotIndexed(_)) if hashes.is_empty() => {}
-                    Ok(_) if !hashes.is_empty() => counts.acknowledged += 1,
-                    Err(StoreError::Full) => counts.refused_as_full += 1,
-                    Err(StoreError::Disk(_)) => counts.failed += 1,
-                    _ => return Err(format!("a write to {hashes:?} gave {outcome:?}")),
-                }
-                self.model.borrow_mut().note(hashes, *is_put, outcome.is_ok());
-            }
-            if self.disk.is_down() {
-                break;
-            } else if self.one_in(10) {
-                store.index.flush().map_err(|error| error.to_string())?;
-            } else if self.one_in(10) {
-                self.disk.make_room();
-            }
-        }
-        log.close().await;
-        Ok(())
-    }
-
-    fn maybe_collect(&self, store: &Arc<Store>) -> Result<(), String> {
+    /// The clients go on whenever gc asks whether it is cancelled, and while it waits for the logs.
+    fn maybe_collect(&self, store: &Arc<Store>, clients: &Clients<'_>) -> Result<(), String> {
         if !self.one_in(3) {
             return Ok(());
         }
-        self.model.borrow_mut().note_collection();
-        let mut collector = Collector::new(store, false, &|| {}, &|| false);
+        let acknowledged = self.counts.borrow().acknowledged;
+        let interleave = || {
+            while self.one_in(2) && clients.step() {}
+            false
+        };
+        let wake_logs = || clients.close_for_checkpoint();
+        let mut collector = Collector::new(store, false, &wake_logs, &interleave);
         let (outcome, mut counts) = (collector.collect(Duration::ZERO), self.counts.borrow_mut());
+        self.model.borrow_mut().note_collection();
         counts.collected_segments += collector.report.segments;
+        counts.acknowledged_during_gc += counts.acknowledged - acknowledged;
+        let is_harmless = |warning: &String| warning.contains("writes keep referring to it");
         match outcome {
-            Ok(()) if collector.report.warnings.is_empty() => {}
+            Ok(()) if collector.report.warnings.iter().all(is_harmless) => {}
             Err(StoreError::Full | StoreError::Disk(_)) => counts.broken_collections += 1,
             _ => return Err(format!("gc gave {outcome:?} and {:?}", collector.report)),
         }
         Ok(())
     }
 
+    /// A failed write may turn up in a recovery, but never where a resuming watcher would miss it.
+    fn check_cursor(&self, store: &Store) -> Result<(), String> {
+        let Some((cursor, before)) = self.watched.take() else { return Ok(()) };
+        let mut changes = before.into_iter().zip(last_changes(store));
+        match changes.find(|&(before, after)| after > before && after < Some(cursor)) {
+            Some((_, seq)) => {
+                Err(format!("the change {seq:?} came back below the cursor {cursor}"))
+            }
+            None => Ok(()),
+        }
+    }
+
     fn live_and_crash(&self) -> Result<(), String> {
         let store = self.recover()?;
         self.model.borrow_mut().check(&store)?;
-        self.set_faults(140);
-        self.maybe_collect(&store)?;
-        let write = |number| Box::pin(self.write_until_down(&store, number));
-        let mut logs: Vec<Pin<Box<_>>> = (0..store.options.log_count).map(write).collect();
-        while !logs.is_empty() {
-            let turn = self.rng.borrow_mut().usize(..logs.len());
-            if let std::task::Poll::Ready(outcome) =
-                logs[turn].as_mut().poll(&mut Context::from_waker(Waker::noop()))
-            {
-                outcome?;
-                drop(logs.swap_remove(turn));
-            }
+        self.check_cursor(&store)?;
+        self.set_faults(400);
+        let writers = Writers::new(self, &store);
+        let client_count = self.rng.borrow_mut().usize(1..4);
+        let clients = writers.start(client_count);
+        for _ in 0..2 {
+            self.maybe_collect(&store, &clients)?;
+            while !self.one_in(30) && clients.step() {}
         }
-        drop(logs);
-        self.maybe_collect(&store)?;
+        clients.finish()?;
+        if self.one_in(2) {
+            writers.close_logs(|_| true);
+        }
+        drop(writers);
+        if self.one_in(4) {
+            self.model.borrow().clone().check(&store)?;
+        }
+        let cursor = store.cursor_at(store.settled_below()).1;
+        self.watched.replace(Some((cursor, last_changes(&store))));
         drop(store);
         self.crash();
         Ok(())
@@ -195,16 +232,23 @@ impl Run<'_> {
 fn simulate(first_seed: u64, crashes: usize, skips_batch_syncs: bool) -> Result<Counts, String> {
     let counts = RefCell::new(Counts::default());
     for seed in (first_seed..).take_while(|_| counts.borrow().crashes < crashes) {
-        // The index is real. In memory, its own syncs do not slow the run.
+        // LMDB's files are real. In memory, its own syncs do not slow the run.
         let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
         let mut rng = Rng::with_seed(seed);
-        let disk = FakeDisk::new(rng.fork(), skips_batch_syncs);
+        let (mut model, is_upgrade) = (Model::default(), seed % 4 == 3);
+        let disk = if is_upgrade {
+            model.inherit(&INHERITED);
+            first_format_disk(rng.fork(), skips_batch_syncs)
+        } else {
+            FakeDisk::new(rng.fork(), skips_batch_syncs)
+        };
         let run = Run {
             rng: rng.into(),
+            index: IndexFolder { disk: Arc::new(disk.clone()), path: folder.path().join("index") },
             disk,
-            model: RefCell::default(),
+            model: model.into(),
             counts: &counts,
-            index_path: &folder.path().join("index"),
+            watched: RefCell::default(),
         };
         let lived = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
             (0..CRASHES_PER_SEED).try_for_each(|_| run.live_and_crash())?;
@@ -223,7 +267,7 @@ fn every_acknowledged_change_survives() {
     let setting =
         |name, default| std::env::var(name).map_or(default, |text| text.parse().expect(name));
     let counts =
-        simulate(setting("HPPR_SIM_SEED", 0), setting("HPPR_SIM_CRASHES", 400) as usize, false)
+        simulate(setting("HPPR_SIM_SEED", 0), setting("HPPR_SIM_CRASHES", 600) as usize, false)
             .unwrap();
     println!("{counts:?}");
     let met = [
@@ -234,19 +278,16 @@ fn every_acknowledged_change_survives() {
         counts.failed,
         counts.collected_segments as usize,
         counts.broken_collections,
+        counts.acknowledged_during_gc,
+        counts.merges,
+        counts.broken_saves,
+        counts.broken_upgrades,
     ];
-    assert!(counts.crashes < 400 || !met.contains(&0), "some fault never happened: {counts:?}");
+    assert!(counts.crashes < 600 || !met.contains(&0), "some fault never happened: {counts:?}");
 }
 
 #[test]
 fn without_the_sync_it_fails() {
     let fault = simulate(0, 100, true).unwrap_err();
     assert!(fault.starts_with("HPPR_SIM_SEED=") && !fault.contains("panicked"), "{fault}");
-}
-
-#[test]
-fn seeds_that_once_failed_pass() {
-    // A summary was written to a segment that no saved manifest listed.
-    simulate(125, 1, false).unwrap();
-    simulate(157, 1, false).unwrap();
 }

@@ -11,10 +11,10 @@ use std::sync::{Arc, Mutex};
 use bytes::{Buf, BufMut, Bytes};
 use serde::{Deserialize, Serialize};
 
-use super::{Bucket, object_name};
+use super::bucket::{Bucket, object_name};
 use crate::runtime::lock;
-use crate::store::disk::{self, Disk, DiskFile, Waiting};
-use crate::store::manifest::Segment;
+use crate::store::catalog::Segment;
+use crate::store::disk::{self, Disk, DiskFile, IoFuture};
 
 const READ_AHEAD_BYTES: u64 = 8 << 20;
 const TABLE_START: u64 = 8;
@@ -137,11 +137,24 @@ impl DiskFile for StubFile {
         Ok(())
     }
 
-    fn read_later<'a>(&'a self, buffer: &'a mut [u8], offset: u64) -> Waiting<'a> {
+    fn read_async<'a>(&'a self, buffer: &'a mut [u8], offset: u64) -> IoFuture<'a> {
         match self.local_offset(offset, buffer.len()) {
-            Some(local) => self.file.read_later(buffer, local),
+            Some(local) => self.file.read_async(buffer, local),
             None => Box::pin(async { Err(io::ErrorKind::WouldBlock.into()) }),
         }
+    }
+
+    fn read_up_to(&self, buffer: &mut [u8], offset: u64, may_wait: bool) -> io::Result<usize> {
+        let local = self.local_offset(offset, buffer.len()).ok_or(io::ErrorKind::NotFound)?;
+        self.file.read_up_to(buffer, local, may_wait)
+    }
+
+    fn load(&self, offset: u64, len: usize) -> IoFuture<'_> {
+        self.file.load(self.local_offset(offset, len).unwrap_or(0), len)
+    }
+
+    fn object_name(&self) -> Option<&str> {
+        Some(&self.table.object)
     }
 
     fn is_in_bucket(&self, offset: u64, len: usize) -> bool {

@@ -27,7 +27,15 @@ impl FeedWriter {
         }
     }
 
+    pub(crate) fn push_parts(&mut self, parts: &FeedParts, out: &mut Vec<u8>) {
+        self.close_part(out);
+        out.extend_from_slice(&parts.0);
+    }
+
     fn close_part(&mut self, out: &mut Vec<u8>) {
+        if self.part.len() == LENGTH_ROOM {
+            return;
+        }
         let length = format!("Data-Length: {}\n\n", self.part.len() - LENGTH_ROOM);
         let blob = &mut self.part[LENGTH_ROOM - length.len()..];
         blob[..length.len()].copy_from_slice(length.as_bytes());
@@ -36,6 +44,22 @@ impl FeedWriter {
             out.extend_from_slice(piece);
         }
         self.part.truncate(LENGTH_ROOM);
+    }
+}
+
+/// Lines in parts of their own, which are hashed once, however many streams carry them.
+pub(crate) struct FeedParts(Vec<u8>);
+
+impl FeedParts {
+    pub(crate) fn of<'a>(lines: impl Iterator<Item = &'a FeedLine>) -> Self {
+        let (mut writer, mut bytes) = (FeedWriter::open(&mut Vec::new()), Vec::new());
+        lines.for_each(|line| writer.push(line, &mut bytes));
+        writer.close_part(&mut bytes);
+        Self(bytes)
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.0.len()
     }
 }
 

@@ -11,7 +11,7 @@ use quinn_proto::{ConnectError, ConnectionId, Side, TransportError, TransportErr
 
 use super::labels;
 use super::message::{Message, encode_parameters, parse_message};
-use super::proof::{self, Greeting};
+use super::proof::{self, HandshakeHello};
 use super::protection::TAG_BYTES;
 use super::schedule::{Ephemeral, Pair, Secrets, hash_parts, retry_tag};
 
@@ -42,7 +42,7 @@ pub(super) struct Handshake {
     /// The start of the peer's message. The parser bounds it.
     received: Vec<u8>,
     agreed: Option<(Secrets, TransportParameters)>,
-    greeting: Option<Greeting>,
+    server_hello: Option<HandshakeHello>,
     is_confirmed: bool,
 }
 
@@ -72,7 +72,7 @@ impl Handshake {
             unsent: Vec::new(),
             received: Vec::new(),
             agreed: None,
-            greeting: None,
+            server_hello: None,
             is_confirmed: false,
         }
     }
@@ -95,8 +95,8 @@ impl Handshake {
         let secrets = match &mut self.role {
             Role::Client(key) => {
                 let key = key.take().ok_or("the handshake has already failed")?;
-                let (secrets, greeting) = read_answer(key, &self.parameters, &message)?;
-                self.greeting = Some(greeting);
+                let (secrets, server_hello) = read_answer(key, &self.parameters, &message)?;
+                self.server_hello = Some(server_hello);
                 secrets
             }
             #[cfg(feature = "server")]
@@ -114,12 +114,12 @@ fn read_answer(
     key: Ephemeral,
     parameters: &[u8],
     answer: &Message<'_>,
-) -> Result<(Secrets, Greeting), &'static str> {
+) -> Result<(Secrets, HandshakeHello), &'static str> {
     let digest = proof::digest((&key.public, parameters), (&answer.key, answer.parameter_bytes));
     let (secrets, cipher) = key.agree(&answer.key, Side::Client);
     let mut sealed = answer.sealed_hello.to_vec();
     let hello = cipher.open(&mut sealed, &[]).map_err(|_| "the HELLO does not decrypt")?;
-    Ok((secrets, Greeting::check(hello.to_vec(), digest)?))
+    Ok((secrets, HandshakeHello::check(hello.to_vec(), digest)?))
 }
 
 impl Session for Handshake {
@@ -128,7 +128,7 @@ impl Session for Handshake {
     }
 
     fn handshake_data(&self) -> Option<Box<dyn Any>> {
-        Some(Box::new(self.greeting.clone()?))
+        Some(Box::new(self.server_hello.clone()?))
     }
 
     fn peer_identity(&self) -> Option<Box<dyn Any>> {

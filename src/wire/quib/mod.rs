@@ -7,7 +7,10 @@ mod labels;
 mod message;
 mod proof;
 mod protection;
+#[cfg(feature = "server")]
+mod responder;
 mod schedule;
+mod secret;
 #[cfg(feature = "server")]
 mod server;
 pub(crate) mod stream;
@@ -18,10 +21,12 @@ use std::time::Duration;
 use quinn_proto::{ClientConfig, Connection, EndpointConfig, TransportConfig, VarInt};
 
 pub use message::{Message, parse_message};
-pub(crate) use proof::Greeting;
+pub(crate) use proof::HandshakeHello;
 pub use quinn_proto::Side;
 #[cfg(feature = "server")]
-pub(crate) use server::{Responder, token_key};
+pub(crate) use responder::Responder;
+#[cfg(feature = "server")]
+pub(crate) use server::token_key;
 
 use crate::packet::b64a;
 use crate::sign::random_bytes;
@@ -73,6 +78,6 @@ pub(crate) fn session_id(connection: &Connection) -> Option<String> {
 }
 
 /// What a client has learnt from the handshake.
-pub(crate) fn greeting(connection: &Connection) -> Option<Greeting> {
-    connection.crypto_session().handshake_data()?.downcast().ok().map(|greeting| *greeting)
+pub(crate) fn server_hello(connection: &Connection) -> Option<HandshakeHello> {
+    connection.crypto_session().handshake_data()?.downcast().ok().map(|server_hello| *server_hello)
 }

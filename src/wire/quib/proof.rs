@@ -22,13 +22,13 @@ pub(super) fn with_header(hello: &[u8], name: &str, value: &str) -> Result<Vec<u
 
 /// The server's HELLO.
 #[derive(Clone)]
-pub(crate) struct Greeting {
+pub(crate) struct HandshakeHello {
     bytes: Vec<u8>,
     /// The key that signed this handshake, if one did.
     pub(crate) signer: Option<Verifier>,
 }
 
-impl Greeting {
+impl HandshakeHello {
     /// A HELLO need not be signed, but a signature that is there must be right.
     pub(super) fn check(bytes: Vec<u8>, digest: [u8; 32]) -> Result<Self, &'static str> {
         let hello = NullPacket::parse(&bytes)
@@ -39,7 +39,9 @@ impl Greeting {
         }
         let signer = hello.get(labels::PROOF_HEADER).map(|text| {
             let (verifier, signature) = (hello.verifier()?, text.parse().ok()?);
-            Claim { signer: Signer::Hsb3(verifier), digest, signature }.holds().then_some(verifier)
+            Claim { signer: Signer::Hsb3(verifier), digest, signature }
+                .is_signature_valid()
+                .then_some(verifier)
         });
         let signer = signer.map(|signer| signer.ok_or("the handshake's signature is wrong"));
         Ok(Self { bytes, signer: signer.transpose()? })
@@ -62,10 +64,10 @@ mod tests {
         let named = NullPacket::encode(&[("Seal-By", &key.verifier().to_string())], &[]).unwrap();
         let signer = |by: &SecretKey| {
             let signed = with_header(&named, labels::PROOF_HEADER, &by.sign(&digest).to_string());
-            Greeting::check(signed.unwrap(), digest).map(|greeting| greeting.signer)
+            HandshakeHello::check(signed.unwrap(), digest).map(|server_hello| server_hello.signer)
         };
         assert_eq!(signer(&key), Ok(Some(key.verifier())));
         assert_eq!(signer(&SecretKey::generate()), Err("the handshake's signature is wrong"));
-        assert_eq!(Greeting::check(named, digest).unwrap().signer, None);
+        assert_eq!(HandshakeHello::check(named, digest).unwrap().signer, None);
     }
 }

@@ -8,7 +8,7 @@ use chacha20poly1305::{AeadInOut, ChaCha20Poly1305, KeyInit};
 use quinn_proto::crypto::{AeadKey, CryptoError, HeaderKey, HmacKey, PacketKey};
 
 use super::labels;
-use super::schedule::{Secret, derive};
+use super::secret::{Secret, derive};
 
 pub(super) const TAG_BYTES: usize = 16;
 const SAMPLE_BYTES: usize = 16;

@@ -4,17 +4,11 @@ use quinn_proto::crypto::{KeyPair, Keys, PacketKey};
 use quinn_proto::{ConnectionId, Side};
 use secp256k1::PublicKey;
 use secp256k1::ecdh::SharedSecret;
-use zeroize::Zeroizing;
 
 use super::labels;
 use super::protection::{Cipher, HeaderMask, PacketCipher, TAG_BYTES};
+use super::secret::{Secret, derive};
 use crate::sign::random_bytes;
-
-pub(super) type Secret = Zeroizing<[u8; 32]>;
-
-pub(super) fn derive(label: &str, secret: &[u8]) -> Secret {
-    blake3::derive_key(label, secret).into()
-}
 
 /// Each part goes in after its length, so that no two lists hash alike.
 pub(super) fn hash_parts(label: &str, parts: &[&[u8]]) -> blake3::Hasher {

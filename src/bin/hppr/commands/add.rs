@@ -3,7 +3,7 @@ use hppr::packet::Coordinate;
 use crate::failure::Failure;
 use crate::login::Login;
 use crate::output;
-use crate::packet_args::ExtraHeaders;
+use crate::packet_args::{Condition, ExtraHeaders};
 use crate::secret::SigningKey;
 
 /// Store standard input as a new version, and print its hashes
@@ -19,6 +19,8 @@ pub struct Add {
     seal_by: Option<String>,
     #[command(flatten)]
     signing: SigningKey,
+    #[command(flatten)]
+    condition: Condition,
 }
 
 impl Add {
@@ -26,6 +28,11 @@ impl Add {
         let key = self.signing.read()?;
         let mut headers = self.headers.pairs()?;
         let mut client = login.connect()?;
+        if let (Some(key), Some(at), Some(if_tip)) = (&key, &self.coord, self.condition.if_tip) {
+            let data = output::packet_data()?;
+            let plex = self.headers.apply(client.next_version(at)?)?;
+            return output::rows(client.store_if(&key.seal_new(&plex, &data)?, if_tip)?);
+        }
         if let Some(key) = &key {
             let packet = self.headers.build(self.coord.as_ref(), Some(key), output::packet_data)?;
             return output::rows(client.store(&packet)?);
@@ -38,6 +45,10 @@ impl Add {
             headers.extend(parts);
         }
         headers.extend(self.seal_by.as_deref().map(|signer| ("Seal-By", signer)));
-        output::rows(client.add(&headers, &output::packet_data()?)?)
+        let data = output::packet_data()?;
+        output::rows(match self.condition.if_tip {
+            Some(if_tip) => client.add_if(&headers, &data, if_tip)?,
+            None => client.add(&headers, &data)?,
+        })
     }
 }

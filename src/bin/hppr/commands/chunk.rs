@@ -7,7 +7,7 @@ use hppr::packet::Coordinate;
 use crate::failure::Failure;
 use crate::login::Login;
 use crate::output::{self, Input};
-use crate::packet_args::{ExtraHeaders, PieceSize};
+use crate::packet_args::{Condition, ExtraHeaders, PieceSize};
 use crate::secret::SigningKey;
 
 /// Store a file of any size as pieces and a manifest, and print the manifest's hashes
@@ -23,6 +23,8 @@ pub struct Chunk {
     signing: SigningKey,
     #[command(flatten)]
     piece: PieceSize,
+    #[command(flatten)]
+    condition: Condition,
 }
 
 impl Chunk {
@@ -33,6 +35,7 @@ impl Chunk {
         options.piece_bytes = self.piece.bytes;
         options.length = input.length;
         options.always_manifest = true;
+        options.if_tip = self.condition.if_tip;
         let has_type = self.headers.pairs()?.iter().any(|header| header.0 == "Content-Type");
         let mut client = login.connect()?;
         let mut plex = self.headers.apply(client.next_version(&self.coord)?)?;

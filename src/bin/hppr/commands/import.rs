@@ -5,7 +5,7 @@ use hppr::client::Error;
 use crate::failure::{Failure, Status};
 use crate::login::Login;
 use crate::output::Input;
-use crate::progress::{Meter, check_failures, sync_totals};
+use crate::progress::{ProgressDisplay, check_failures, sync_totals};
 
 /// Store the packets that 'hppr export' wrote
 #[derive(clap::Args)]
@@ -19,9 +19,9 @@ impl Import {
     pub fn run(self, login: &Login) -> Result<(), Failure> {
         let Input { reader, name, .. } = Input::open(&self.file)?;
         let mut client = login.connect()?;
-        let mut meter = Meter::counting("packets", None);
-        let result = client.import(reader, |step| meter.show(step));
-        meter.clear()?;
+        let mut display = ProgressDisplay::counting("packets", None);
+        let result = client.import(reader, |step| display.show(step));
+        display.clear()?;
         let summary = result.map_err(|error| match error {
             Error::BadStream { offset, .. } => {
                 let kept = if offset == 0 { "" } else { " (what came before it is kept)" };

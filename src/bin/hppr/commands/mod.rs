@@ -8,7 +8,9 @@ mod add;
 mod audit;
 mod chunk;
 mod data;
+mod deploy;
 mod detach;
+mod diff;
 mod du;
 mod export;
 mod fetch;
@@ -23,9 +25,11 @@ mod list;
 mod members;
 mod mkpac;
 mod publish;
+mod releases;
 mod ring1;
 mod ring2;
 mod rm;
+mod rollback;
 mod status;
 mod store;
 mod stream_pub;
@@ -36,6 +40,10 @@ mod watch;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
+    Deploy(deploy::Deploy),
+    Releases(releases::Releases),
+    Rollback(rollback::Rollback),
+    Diff(diff::Diff),
     Publish(publish::Publish),
     Fetch(fetch::Fetch),
     Sync(sync::Sync),
@@ -78,6 +86,10 @@ pub enum Command {
 impl Command {
     pub fn run(self, login: &Login) -> Result<(), Failure> {
         match self {
+            Self::Deploy(command) => command.run(login),
+            Self::Releases(command) => command.run(login),
+            Self::Rollback(command) => command.run(login),
+            Self::Diff(command) => command.run(login),
             Self::Publish(command) => command.run(login),
             Self::Fetch(command) => command.run(login),
             Self::Sync(command) => command.run(login),

@@ -23,7 +23,7 @@ impl Status {
             _ => return Err(Failure::usage("give one of --repo DIR and --metrics HOST:PORT")),
         };
         let path = if output::is_json() { "/status.json" } else { "/status" };
-        let page = read_page(source, path, &login.options()).map_err(with_remedy)?;
+        let page = read_page(source, path, &login.options()).map_err(with_hint)?;
         let text = if output::is_json() {
             let object = serde_json::from_str(&page)
                 .map_err(|fault| Error::WrongAnswer(format!("{path} is not JSON: {fault}")))?;
@@ -36,8 +36,8 @@ impl Status {
 }
 
 /// The usual remedies name `--via`, which counts for nothing here.
-fn with_remedy(error: Error) -> Failure {
-    let remedy = match &error {
+fn with_hint(error: Error) -> Failure {
+    let hint = match &error {
         Error::Connect { cause, .. } if cause.kind() == std::io::ErrorKind::PermissionDenied => {
             "run this as the server's user"
         }
@@ -45,7 +45,7 @@ fn with_remedy(error: Error) -> Failure {
         Error::HttpStatus(_) => "is this the port of hpprd's --metrics?",
         _ => return error.into(),
     };
-    Failure::new(Exit::Network, format!("{error} ({remedy})"))
+    Failure::new(Exit::Network, format!("{error} ({hint})"))
 }
 
 fn listener(text: &str) -> Result<Via, &'static str> {

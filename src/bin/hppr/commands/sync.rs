@@ -4,7 +4,7 @@ use hppr::wire::Via;
 
 use crate::failure::Failure;
 use crate::login::Login;
-use crate::progress::{Meter, check_failures, sync_totals};
+use crate::progress::{ProgressDisplay, check_failures, sync_totals};
 
 /// Copy missing versions from and to another repository
 #[derive(clap::Args)]
@@ -38,9 +38,10 @@ impl Sync {
         ];
         let (mut failed, mut printed) = (0, Ok(()));
         for (_, direction, word, lead) in ways.into_iter().filter(|way| way.0) {
-            let mut meter = Meter::counting("versions", self.verbose.then_some(word));
-            let result = local.sync(&mut remote, &self.prefix, direction, |step| meter.show(step));
-            let listing = meter.clear();
+            let mut display = ProgressDisplay::counting("versions", self.verbose.then_some(word));
+            let result =
+                local.sync(&mut remote, &self.prefix, direction, |step| display.show(step));
+            let listing = display.clear();
             let summary = result.map_err(Failure::after(format!("{lead} {}", self.remote)))?;
             failed += summary.failures.len();
             printed = printed.and(listing).and_then(|()| sync_totals(&summary, word));

@@ -59,7 +59,7 @@ impl Driver {
             moved: Condvar::new(),
             timer_changed: Condvar::new(),
         });
-        for work in [Self::receive, Self::keep_time] {
+        for work in [Self::receive, Self::run_timers] {
             let own = driver.clone();
             let thread = std::thread::Builder::new().name("hppr-quib".into());
             thread.spawn(move || work(&own)).inspect_err(|_| driver.close())?;
@@ -80,7 +80,7 @@ impl Driver {
         let (mut state, started) = (self.lock(), Instant::now());
         loop {
             let outcome = attempt(&mut state.quic);
-            self.settle(&mut state);
+            self.process_events(&mut state);
             match (outcome, &state.failure) {
                 (Ok(None) | Err(_), Some((kind, reason))) => {
                     return Err(io::Error::new(*kind, reason.clone()));
@@ -96,7 +96,7 @@ impl Driver {
     pub(super) fn change<T>(&self, change: impl FnOnce(&mut Connection) -> T) -> T {
         let state = &mut *self.lock();
         let result = change(&mut state.quic);
-        self.settle(state);
+        self.process_events(state);
         result
     }
 
@@ -124,16 +124,16 @@ impl Driver {
                 }
                 Err(error) => self.note_socket_error(state, &error),
             }
-            self.settle(state);
+            self.process_events(state);
         }
     }
 
-    fn keep_time(&self) {
+    fn run_timers(&self) {
         let mut state = self.lock();
         loop {
             let now = Instant::now();
             state.quic.handle_timeout(now);
-            self.settle(&mut state);
+            self.process_events(&mut state);
             if state.quic.is_drained() {
                 return;
             }
@@ -145,7 +145,7 @@ impl Driver {
     }
 
     /// Sends what is due, and wakes whoever may now go on.
-    fn settle(&self, state: &mut State) {
+    fn process_events(&self, state: &mut State) {
         while let Some(event) = state.quic.poll_endpoint_events() {
             if let Some(answer) = state.endpoint.handle_event(state.handle, event) {
                 state.quic.handle_event(answer);

@@ -44,13 +44,13 @@ impl QuibStream {
     /// `timeout` bounds the handshake, and each `read` and `write`.
     pub fn connect(server: SocketAddr, timeout: Duration) -> io::Result<Self> {
         let connection = Arc::new(Connection(Driver::start(server)?));
-        let greeted = connection.0.wait_for(timeout, |quic| {
+        let established = connection.0.wait_for(timeout, |quic| {
             let is_open = !quic.is_handshaking() && !quic.is_closed();
-            Ok(is_open.then(|| quib::greeting(quic).zip(quib::session_id(quic))).flatten())
+            Ok(is_open.then(|| quib::server_hello(quic).zip(quib::session_id(quic))).flatten())
         })?;
-        let (greeting, session_id) = greeted.ok_or(ErrorKind::TimedOut)?;
-        let hello = greeting.hello(&session_id).map_err(io::Error::other)?;
-        Self::open(connection, hello, greeting.signer, timeout)
+        let (server_hello, session_id) = established.ok_or(ErrorKind::TimedOut)?;
+        let hello = server_hello.hello(&session_id).map_err(io::Error::other)?;
+        Self::open(connection, hello, server_hello.signer, timeout)
     }
 
     /// Another stream on the same connection.
@@ -104,7 +104,7 @@ impl ByteStream for QuibStream {
         self.half_close()
     }
 
-    fn greeting(&self) -> Option<(Hello, Option<Verifier>)> {
+    fn handshake_hello(&self) -> Option<(Hello, Option<Verifier>)> {
         Some((self.hello.clone(), self.signer))
     }
 }
