@@ -22,7 +22,7 @@ fn signatures(criterion: &mut Criterion) {
     group.bench_function("sign", |bencher| bencher.iter(|| key.sign(black_box(&[1; 32]))));
     group.bench_function("check", |bencher| {
         let mut claims = claims.iter().cycle();
-        bencher.iter(|| assert!(claims.next().unwrap().holds()))
+        bencher.iter(|| assert!(claims.next().unwrap().is_signature_valid()))
     });
 }
 

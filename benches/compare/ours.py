@@ -1,20 +1,22 @@
-"""The loads on hpprd."""
+"""The loads of our own tools."""
 
 import json
 from dataclasses import dataclass
 
 from fanouts import EVENTS, STREAM
 from harness.commands import Failure, output_of
-from harness.hpprd import SETTLE_SECONDS, Report
+from harness.daemon import HOST
+from harness.hpprd import Report
 from sample import Client, Sample
 from servers import Hpprd, Server
-from settings import LARGE_BYTES, LARGE_CONNECTIONS, LARGE_OBJECTS
+from settings import LARGE_OBJECTS
 
-# Each is new to the server once, so a run must go through them many times.
+# Each is new to the server once, which counts.
 REPLAYED_REQUESTS = 10_000
-REPLAY_LENGTH_FACTOR = 4
-SIGNED_BYTES = 1 << 30
+SIGNED_BYTES = 2 << 30
 REQUEST_HEAD_BYTES = 1024
+# hpprd starts to save a few writes at most 5 s after them.
+SETTLE_SECONDS = 5.8
 
 
 def load(server: Server, scheme: str, words: str) -> Report:
@@ -25,6 +27,7 @@ def load(server: Server, scheme: str, words: str) -> Report:
 def sample_of(report: Report, server_cpu_seconds: float) -> Sample:
     latency, is_one_each = report["latency_us"], report["signers"] == report["sent"]
     signatures = f"{report['signatures']}, {'one each' if is_one_each else report['signers']}"
+    signatures = signatures if report["signers"] else "none"
     count, rate = report["succeeded"], report["per_second"]
     return Sample(count, rate, server_cpu_seconds, latency["p50"], latency["p99"], signatures)
 
@@ -39,9 +42,9 @@ def measure(server: Server, scheme: str, words: str, *, writes: bool = False) ->
     return sample_of(report, server.daemon.cpu_seconds() - before)
 
 
-def small_objects(server: Server) -> str:
-    setup = server.setup
-    return f"--objects={setup.objects} --size={setup.size} -c{setup.connections}"
+def objects_of(server: Server) -> str:
+    objects, size = server.contents()
+    return f"--objects={objects} --size={size} -c{server.connections()}"
 
 
 @dataclass(frozen=True)
@@ -55,18 +58,21 @@ class Get(Client):
         count = min(max(count, server.setup.connections), SIGNED_BYTES // REQUEST_HEAD_BYTES)
         amount = f"-n{count}"
         if self.replay:
-            amount = f"-n{REPLAYED_REQUESTS} --replay --duration={REPLAY_LENGTH_FACTOR * seconds}"
+            amount = f"-n{REPLAYED_REQUESTS} --replay --duration={seconds}"
         # With a key for each request, the generator draws them at random and not from its seed.
         signers = count if self.new_signers else server.setup.signers
-        words = f"get --no-seed {small_objects(server)} {amount} -d{self.depth} --signers={signers}"
+        words = f"get --no-seed {objects_of(server)} {amount} -d{self.depth} --signers={signers}"
         return measure(server, self.scheme, words)
 
 
+@dataclass(frozen=True)
 class Store(Client):
+    depth: int = 1
+
     def run(self, server: Server, count: int, seconds: int) -> Sample:
         setup = server.setup
         count = min(count, SIGNED_BYTES // (REQUEST_HEAD_BYTES + setup.size))
-        words = f"store {small_objects(server)} -n{count} --writers={setup.signers}"
+        words = f"store {objects_of(server)} -n{count} -d{self.depth} --writers={setup.signers}"
         return measure(server, "tcp", words, writes=True)
 
 
@@ -77,21 +83,40 @@ class Large(Client):
     warm_up_count = 2 * LARGE_OBJECTS
 
     def run(self, server: Server, count: int, seconds: int) -> Sample:
-        objects = f"--objects={LARGE_OBJECTS} --size={LARGE_BYTES} -c{LARGE_CONNECTIONS}"
-        return measure(server, "tcp", f"{self.words}={max(count, LARGE_OBJECTS)} {objects}")
+        words = f"{self.words}={max(count, LARGE_OBJECTS)} {objects_of(server)}"
+        return measure(server, "tcp", words)
+
+
+@dataclass(frozen=True)
+class Web(Client):
+    """Plain HTTP by the generator, which reads and checks it as it does hpprd's own answers."""
+
+    writes: bool = False
+
+    def run(self, server: Server, count: int, seconds: int) -> Sample:
+        setup, (port, path) = server.setup, server.web_place()
+        words = f"web --json --via=http+{HOST}:{port} {objects_of(server)} --duration={seconds}"
+        words += f" --path={path}{{}}?fsync=true --put" if self.writes else f" --path={path}{{}}"
+        # The generator's clock leaves out the reads that it makes before the run.
+        pid = f"--server-pid={server.daemon.working_pid()}"
+        output = output_of(
+            setup.programs / "hppr-loadgen", *words.split(), pid, core=setup.load_core
+        )
+        report = json.loads(output)
+        return sample_of(report, report["server_cpu_seconds"])
 
 
 class Watch(Client):
     warm_up_count = 500 * EVENTS.listeners
 
     def run(self, server: Server, count: int, seconds: int) -> Sample:
-        # Subscribing is not counted for NATS, and here it would be a good part of the whole. So
-        # this takes the generator's figure, and runs twice as long for that one's coarser clock.
-        shape = f"-c{EVENTS.listeners} -d{EVENTS.window} --events={EVENTS.messages(2 * count)}"
-        words = f"watch {shape} --size={server.setup.size} --settle={SETTLE_SECONDS + 0.5}"
+        # Subscribing is not counted for NATS, so this takes the generator's figure.
+        shape = f"-c{EVENTS.listeners} -d{EVENTS.window} --events={EVENTS.messages(count)}"
+        words = f"watch {shape} --size={server.setup.size} --settle={SETTLE_SECONDS}"
         report = load(server, "tcp", words)
         line_bytes = report["received_bytes"] / report["succeeded"]
-        if abs(line_bytes / EVENTS.size - 1) > 0.05:
+        # The ends of the stream's parts come on top, which is to our own cost.
+        if not 0.95 <= line_bytes / EVENTS.size <= 1.15:
             raise Failure(f"an event has {line_bytes:.0f} bytes, but NATS is given {EVENTS.size}")
         return sample_of(report, report["server_cpu_seconds"])
 
@@ -113,8 +138,10 @@ class Signatures(Client):
 
     def run(self, server: Server, count: int, seconds: int) -> Sample:
         setup = server.setup
-        output = output_of(setup.programs / "hpprd", "bench-signatures", core=setup.server_core)
-        timings = json.loads(output)
-        each = timings[self.field] / 1e9
-        kernel = timings["kernel"] if self.field == "batch_ns" else ""
-        return Sample(1, 1 / each, each, signatures=kernel)
+        field = self.field.format(kernel=setup.kernel)
+        # An older build, as under --against, times all kinds at once.
+        flags = [] if setup.kernel == "auto" else [f"--only={field}", f"--seconds={seconds}"]
+        command = [setup.programs / "hpprd", "bench-signatures", *flags]
+        timings = json.loads(output_of(*command, core=setup.server_core))
+        rate = 1e9 / timings[field.removeprefix("auto_")]
+        return Sample(rate * seconds, rate, seconds, signatures="")

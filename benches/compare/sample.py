@@ -20,6 +20,10 @@ class Sample:
     def per_cpu_second(self) -> float:
         return self.count / self.server_cpu_seconds
 
+    @property
+    def seconds(self) -> float:
+        return self.count / self.per_second
+
 
 class Client(ABC):
     warm_up_count = 20_000

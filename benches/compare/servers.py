@@ -1,16 +1,18 @@
 """Starts and seeds each server. All listen on loopback only."""
 
 import os
-import resource
 import socket
+import urllib.request
 from abc import ABC, abstractmethod
-from contextlib import ExitStack, suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
 
 from harness import hpprd
+from harness.cli import progress
 from harness.commands import Failure, on_core, output_of
-from harness.daemon import HOST, START_SECONDS, Daemon, running
-from settings import LARGE_BYTES, LARGE_OBJECTS, Setup
+from harness.daemon import HOST, START_SECONDS, Daemon, free_port, running
+from settings import LARGE_BYTES, LARGE_CONNECTIONS, LARGE_OBJECTS, MANY_OBJECTS, Setup
 
 
 class Server(ABC):
@@ -29,9 +31,16 @@ class Server(ABC):
     @abstractmethod
     def versions(self) -> list[str]: ...
 
-    def notes(self) -> list[str]:
-        """What a reader must know of how it ran."""
-        return []
+    def contents(self) -> tuple[int, int]:
+        """How many objects it is given, and their size."""
+        return self.setup.objects, self.setup.size
+
+    def connections(self) -> int:
+        return LARGE_CONNECTIONS if self.contents()[1] == LARGE_BYTES else self.setup.connections
+
+    def web_place(self) -> tuple[int, str]:
+        """The port for plain HTTP, and the path to which an object's number is added."""
+        raise Failure(f"{self.title} has nothing to read by HTTP")
 
     def launch(self, stack: ExitStack, *words: object) -> None:
         command = on_core(self.setup.server_core, *words)
@@ -41,23 +50,31 @@ class Server(ABC):
         self.daemon.wait_until(lambda: text in self.daemon.log.read_text())
 
 
-def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind((HOST, 0))
-        return int(probe.getsockname()[1])
+def start_servers(
+    stack: ExitStack, setup: Setup, kinds: list[type[Server]]
+) -> dict[type[Server], Server]:
+    servers = {kind: kind(setup) for kind in dict.fromkeys(kinds)}
+    for kind, server in servers.items():
+        server.start(stack)
+        progress(f"started {kind.__name__} as process {server.daemon.process.pid}")
+    # Otherwise a later row's syncs would pay for the seeding.
+    os.sync()
+    return servers
 
 
 class Hpprd(Server):
     """An empty repository, so that writes do not change what the reading rows measure."""
 
     title = "hpprd"
-    flags: tuple[str, ...] = ()
 
     def start(self, stack: ExitStack) -> None:
         setup = self.setup
         # Only objects that the default limit would refuse need this.
         udp = ["--udp-max-response=65507"] if setup.size > 1200 else []
-        flags = ["--shards=1", *udp, *self.flags]
+        # An older build, as under --against, may have no such flag.
+        kernel = [] if setup.kernel == "auto" else [f"--signature-kernel={setup.kernel}"]
+        flags = ["--shards=1", f"--site={HOST}={hpprd.seeded_folder(self.contents()[1])}"]
+        flags += [*udp, *kernel]
         self.hpprd = stack.enter_context(
             hpprd.started(setup.programs, self.folder, *flags, core=setup.server_core)
         )
@@ -65,6 +82,9 @@ class Hpprd(Server):
 
     def versions(self) -> list[str]:
         return [hpprd.version(self.setup.programs)]
+
+    def web_place(self) -> tuple[int, str]:
+        return int(self.hpprd.vias["http"].rpartition(":")[2]), "/"
 
 
 class SeededHpprd(Hpprd):
@@ -75,47 +95,37 @@ class SeededHpprd(Hpprd):
         self.hpprd.settle()
         self.hpprd.read_each(objects, size)
 
+
+class FullHpprd(SeededHpprd):
     def contents(self) -> tuple[int, int]:
-        return self.setup.objects, self.setup.size
+        return MANY_OBJECTS, self.setup.size
 
 
 class LargeHpprd(SeededHpprd):
-    flags = ("--gateway",)
-
     def contents(self) -> tuple[int, int]:
         return LARGE_OBJECTS, LARGE_BYTES
 
 
-def descriptor_limit(wanted: int) -> int:
-    """The hard limit, raised to `wanted` if we may."""
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (soft, max(hard, wanted)))
-    return resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-
-
 class Nginx(Server):
-    """Keeps every file open, and so has fewer of them if descriptors are short."""
+    """At its best: one hot file, which it keeps open."""
 
     title = "nginx"
-    keeps_files_open = True
 
     def contents(self) -> tuple[int, int]:
-        return self.setup.objects, self.setup.size
+        return 1, self.setup.size
+
+    def web_place(self) -> tuple[int, str]:
+        return self.port, "/"
 
     def start(self, stack: ExitStack) -> None:
         self.port, root = free_port(), self.folder / "www"
-        self.objects, self.size = self.contents()
+        objects, size = self.contents()
         connections = 2 * self.setup.connections + 64
-        descriptors = descriptor_limit(self.objects + 2 * connections)
-        if self.keeps_files_open:
-            self.objects = max(1, min(self.objects, descriptors - 2 * connections))
         root.mkdir()
-        for index in range(self.objects):
-            (root / str(index)).write_bytes(os.urandom(self.size))
-        cache = f"max={self.objects + 1} inactive=1h" if self.keeps_files_open else "off"
+        for index in range(objects):
+            (root / str(index)).write_bytes(os.urandom(size))
         # Copying a small file costs nginx less than sendfile does.
-        sendfile = "on" if self.size > 16 << 10 else "off"
+        sendfile = "on" if size > 16 << 10 else "off"
         kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
         config = self.folder / "nginx.conf"
         config.write_text(f"""
@@ -124,7 +134,7 @@ class Nginx(Server):
             pid nginx.pid;
             error_log stderr;
             worker_processes 1;
-            worker_rlimit_nofile {descriptors};
+            worker_rlimit_nofile {objects + 2 * connections};
             events {{ worker_connections {connections}; }}
             http {{
                 {" ".join(f"{kind}_temp_path {kind};" for kind in kinds)}
@@ -133,7 +143,7 @@ class Nginx(Server):
                 sendfile_max_chunk 0;
                 tcp_nopush on;
                 keepalive_requests 1000000000;
-                open_file_cache {cache};
+                open_file_cache max={objects + 1} inactive=1h;
                 open_file_cache_valid 1h;
                 server {{ listen {HOST}:{self.port} backlog=4096; root www; }}
             }}
@@ -147,22 +157,60 @@ class Nginx(Server):
         wrk = output_of("wrk", "--version", statuses=(0, 1)).split()[1]
         return [f"nginx {nginx}", f"wrk {wrk}"]
 
-    def notes(self) -> list[str]:
-        if self.objects == self.contents()[0]:
-            return []
-        return [
-            f"The descriptor limit lets nginx keep only {self.objects:,} files open, so the ratios "
-            "are against nginx serving that many, all from `open_file_cache`. That favours nginx."
-        ]
-
-
-class UncachedNginx(Nginx):
-    keeps_files_open = False
-
 
 class LargeNginx(Nginx):
     def contents(self) -> tuple[int, int]:
         return LARGE_OBJECTS, LARGE_BYTES
+
+
+class SeaweedFs(Server):
+    """Master, volume server and filer in one process. Each write syncs its volume."""
+
+    title = "SeaweedFS"
+    flags: tuple[str, ...] = ()
+
+    def start(self, stack: ExitStack) -> None:
+        parts = ("master", "volume", "filer")
+        ports = {f"{part}.{kind}": free_port() for part in parts for kind in ("port", "port.grpc")}
+        self.port = ports["filer.port"]
+        flags = [f"-ip={HOST}", f"-dir={self.folder}", "-master.peers=none", "-filer"]
+        flags += ["-master.telemetry=false", "-master.volumeSizeLimitMB=256", "-volume.max=32"]
+        flags += ["-volume.preStopSeconds=0", *(f"-{name}={port}" for name, port in ports.items())]
+        self.launch(stack, "weed", "server", *flags, *self.flags)
+        # Its orderly end takes a quarter of a minute.
+        stack.callback(self.daemon.kill)
+        self.daemon.wait_until(lambda: self.put(0))
+        # Its first writes that come together can fail.
+        with ThreadPoolExecutor(self.setup.connections) as pool:
+            self.daemon.wait_until(lambda: all(list(pool.map(self.put, range(256)))))
+
+    def put(self, index: int) -> bool:
+        url = f"http://{HOST}:{self.port}{self.web_place()[1]}{index}"
+        request = urllib.request.Request(url, os.urandom(self.setup.size), method="PUT")
+        try:
+            with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
+                request, None, 30
+            ):
+                return True
+        except OSError:
+            return False
+
+    def web_place(self) -> tuple[int, str]:
+        return self.port, "/objects/"
+
+    def versions(self) -> list[str]:
+        return ["SeaweedFS " + output_of("weed", "version").split()[2]]
+
+
+class SeededSeaweedFs(SeaweedFs):
+    """At its best: the filer keeps small objects itself, so a read asks no volume."""
+
+    flags = ("-filer.saveToFilerLimit=4096",)
+
+    def start(self, stack: ExitStack) -> None:
+        super().start(stack)
+        if not all(map(self.put, range(self.setup.objects))):
+            raise Failure("SeaweedFS refused an object while it was seeded")
 
 
 class Redis(Server):

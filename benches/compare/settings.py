@@ -7,6 +7,7 @@ LARGE_BYTES = 8 << 20
 # As many as the generator's EXCHANGE load pulls from.
 LARGE_OBJECTS = 32
 LARGE_CONNECTIONS = 4
+MANY_OBJECTS = 100_000
 
 
 @dataclass(frozen=True)
@@ -19,3 +20,5 @@ class Setup:
     objects: int
     connections: int
     signers: int
+    # The arithmetic of hpprd's signature checks.
+    kernel: str

@@ -1,13 +1,12 @@
-"""Turns samples into the table of targets and the table of absolute figures."""
+"""Turns measurements into the table of ratios and the table of absolute figures."""
 
 from collections.abc import Iterable
 from statistics import median
 
 from harness.markdown import figure, table, verdict
-from rows import ROWS
+from pairs import Measured
+from rows import Row
 from sample import Sample
-
-Samples = dict[str, list[Sample]]
 
 
 def middle(values: Iterable[float | None]) -> str:
@@ -15,25 +14,27 @@ def middle(values: Iterable[float | None]) -> str:
     return figure(median(known)) if known else ""
 
 
-def ratio(samples: Samples, name: str, against: str) -> float:
-    ours, theirs = (median(run.per_cpu_second for run in samples[row]) for row in (name, against))
-    return ours / theirs
+def ratios(all_measured: list[Measured], kernel: str) -> str:
+    def line(measured: Measured) -> list[str]:
+        (row, rival), each = (side.row for side in measured.sides), measured.ratios()
+        target = row.target(kernel)
+        return [
+            row.work,
+            f"{rival.title}, {rival.work}",
+            f"{median(each):.2f}",
+            f"{min(each):.2f} to {max(each):.2f}",
+            f"{target:g}" if target else "",
+            verdict(median(each) >= target) if target else "",
+        ]
+
+    lines = [line(measured) for measured in all_measured if len(measured.sides) == 2]
+    columns = [f"Work, with the `{kernel}` kernel", "Against", "Ratio:", "Range:", "Target:"]
+    return table([*columns, "Result"], lines) if lines else ""
 
 
-def targets(samples: Samples) -> str:
-    lines = []
-    for name in samples:
-        row = ROWS[name]
-        if row.against and row.target:
-            rival, value = ROWS[row.against], ratio(samples, name, row.against)
-            figures = [f"{value:.2f}", f"{row.target:g}", verdict(value >= row.target)]
-            lines.append([row.work, f"{rival.title}, {rival.work}", *figures])
-    return table(["Work", "Against", "Ratio:", "Target:", "Result"], lines) if lines else ""
-
-
-def details(samples: Samples) -> str:
-    def line(name: str, runs: list[Sample]) -> list[str]:
-        row, per_cpu = ROWS[name], [run.per_cpu_second for run in runs]
+def details(all_measured: list[Measured]) -> str:
+    def line(row: Row, runs: list[Sample]) -> list[str]:
+        per_cpu = [run.per_cpu_second for run in runs]
         return [
             row.title,
             row.work,
@@ -41,11 +42,13 @@ def details(samples: Samples) -> str:
             middle(run.per_second for run in runs),
             middle(per_cpu),
             f"{(max(per_cpu) - min(per_cpu)) / median(per_cpu):.0%}",
-            f"{ratio(samples, name, row.against):.2f}" if row.against else "",
             middle(run.p50_us for run in runs),
             middle(run.p99_us for run in runs),
         ]
 
+    samples: dict[tuple[str, str], tuple[Row, list[Sample]]] = {}
+    for side in (side for measured in all_measured for side in measured.sides):
+        samples.setdefault((side.row.title, side.row.work), (side.row, []))[1].extend(side.samples)
     columns = ["Server", "Work", "Signatures, signers", "Per second:", "Per CPU second:"]
-    columns += ["Spread:", "Ratio:", "p50 µs:", "p99 µs:"]
-    return table(columns, (line(name, runs) for name, runs in samples.items()))
+    columns += ["Spread:", "p50 µs:", "p99 µs:"]
+    return table(columns, (line(*each) for each in samples.values()))

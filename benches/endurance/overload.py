@@ -1,8 +1,11 @@
 """Twice the load that the server can serve, under which it must keep serving."""
 
+import sys
 from pathlib import Path
 from statistics import median
 
+from harness.commands import on_core, program
+from harness.daemon import running
 from harness.hpprd import Hpprd, Report, started
 from harness.machine import two_cores
 
@@ -55,9 +58,13 @@ def run(programs: Path, folder: Path) -> list[str]:
     """Prints the figures, and gives the targets that were missed."""
     # The generator needs a core of its own to outrun the server, which leaves room for one shard.
     server_core, load_core = two_cores()
-    # With tables for its signers, the server is more than half as fast as the generator.
-    flags = ["--shards=1", "--signer-table-bytes=0"]
-    with started(programs, folder, *flags, core=server_core) as server:
+    # The server is more than half as fast as the generator, so a busy loop takes most of its core.
+    busy_loop = on_core(server_core, sys.executable, "-c", "while True: pass")
+    nice = [program("nice"), "-n5"]
+    with (
+        started(programs, folder, "--shards=1", core=server_core, launcher=nice) as server,
+        running(busy_loop, folder / "busy-loop"),
+    ):
         server.seed(OBJECTS)
         get(server, "tcp", load_core, PEAK["tcp"])
         print("\n| Load | Offered/s | Peak/s | Overloaded/s | Share ", end="")

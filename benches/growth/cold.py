@@ -8,12 +8,12 @@ from functools import partial
 from background import Pace, repeating
 from bench import Bench, Repository, Result
 from harness.commands import Failure
-from harness.hpprd import seeded_folder
 from harness.local import Local, request
 from harness.markdown import figure
 from latency import HotReads, p99_line
 from page_cache import evict
 
+LIMIT = 5
 READERS = 4
 READS_PER_SECOND_EACH = 250
 EVICTIONS_PER_SECOND = 10
@@ -21,12 +21,12 @@ SECTOR_BYTES = 512
 
 
 def evict_all(repository: Repository) -> None:
-    evict([*repository.segments(), repository.server.data / "index" / "data.mdb"])
+    evict([*repository.segments(), *repository.index_files()])
 
 
 def read_cold(reads: HotReads, local: Local) -> None:
     number, size = random.randrange(reads.objects, reads.repository.objects), reads.bench.size
-    if len(local.ask(request("GET", f"{seeded_folder(size)}{number}")).data) != size:
+    if len(local.ask(request("GET", reads.bench.coordinate(number))).data) != size:
         raise Failure("a cold packet has the wrong size")
 
 
@@ -43,7 +43,7 @@ def disturbed_p99_us(reads: HotReads, paces: list[Pace]) -> float:
 def run(bench: Bench) -> Result:
     large = bench.large()
     large.grow_to(bench.entries)
-    # Mapped pages cannot be evicted. A new process maps only those of the index that it uses.
+    # A new process has empty caches, and none of the mapped pages that saving leaves behind.
     large.start()
     os.sync()
     evict_all(large)
@@ -58,7 +58,7 @@ def run(bench: Bench) -> Result:
         f"Cold reads: {reads.describe()}. Beside them, {READERS} clients made "
         f"{figure(sum(pace.per_second for pace in paces))} GETs a second among the other packets "
         f"of {large.objects:,}, each of which took {figure(bytes_each / 1024)} KiB from the disk. "
-        f"In place of a memory limit, `posix_fadvise` evicts the logs and the index "
-        f"{EVICTIONS_PER_SECOND} times a second. Index pages stay once the server has used them."
+        f"In place of a memory limit, `posix_fadvise` evicts the logs and all of the index "
+        f"{EVICTIONS_PER_SECOND} times a second."
     )
-    return Result([p99_line("p99 of hot GETs, beside cold ones", *p99s)], [note])
+    return Result([p99_line("p99 of hot GETs, beside cold ones", *p99s, LIMIT)], [note])

@@ -8,14 +8,13 @@ from harness.hpprd import Report
 from harness.markdown import figure
 
 HOT_OBJECTS = 10_000
-LIMIT = 5
 
 
 class HotReads:
     def __init__(self, repository: Repository) -> None:
         self.repository, self.bench = repository, repository.bench
         self.objects = min(HOT_OBJECTS, max(1, repository.objects // 10))
-        repository.server.read_each(self.objects, self.bench.size)
+        repository.read_each(self.objects)
         peaks = [self.get(f"-n{self.bench.requests}")["per_second"] for _ in range(3)]
         self.rate = round(median(peaks) / 2)
         # How long the last run took, with its signing.
@@ -23,6 +22,7 @@ class HotReads:
 
     def get(self, *words: str) -> Report:
         shared = f"get --no-seed -c64 --objects={self.objects} --size={self.bench.size}".split()
+        shared.append(f"--first={self.bench.first}")
         return self.repository.server.load("tcp", *shared, *words, core=self.bench.load_core)
 
     def p99_us(self) -> float:
@@ -38,6 +38,6 @@ class HotReads:
         )
 
 
-def p99_line(what: str, quiet_us: float, disturbed_us: float) -> Line:
+def p99_line(what: str, quiet_us: float, disturbed_us: float, limit: float) -> Line:
     quiet, disturbed = (f"{figure(p99)} µs" for p99 in (quiet_us, disturbed_us))
-    return Line(what, f"{quiet} when quiet", disturbed, disturbed_us / quiet_us, LIMIT)
+    return Line(what, f"{quiet} when quiet", disturbed, disturbed_us / quiet_us, limit)

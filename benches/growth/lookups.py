@@ -51,9 +51,8 @@ def tip_cost_us(repository: Repository, coordinate: str) -> float:
 
 def page_cost_us(repository: Repository) -> float:
     bench = repository.bench
-    numbers = random.choices(range(repository.objects), k=bench.requests // 10 + 100)
-    # Rows sort as text, so a whole page of names with a leading 9 follows each of the others.
-    starts = (number for number in numbers if not str(number).startswith("9"))
+    numbers = range(bench.first, bench.first + repository.objects - PAGE_ROWS)
+    starts = random.choices(numbers, k=bench.requests // 10 + 100)
     listing = f"{seeded_folder(bench.size)}\nLimit: {PAGE_ROWS}"
     requests = [request("LIST", f"{listing}\nAfter: {start}/") for start in starts]
     return cost_us(repository, requests, lambda answer: answer.data.count(b"\n") == PAGE_ROWS)

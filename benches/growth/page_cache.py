@@ -1,9 +1,10 @@
-"""Drops files from the page cache, and tells how much of them is in it."""
+"""Drops files from the page cache or loads them, and tells how much of them is in it."""
 
 import ctypes
 import mmap
 import os
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 LIBC = ctypes.CDLL(None, use_errno=True)
@@ -12,8 +13,17 @@ LIBC = ctypes.CDLL(None, use_errno=True)
 def evict(files: Iterable[Path]) -> None:
     """Pages that are dirty, or that a process has mapped, stay."""
     for path in files:
-        with path.open("rb") as file:
+        # A merge deletes files.
+        with suppress(FileNotFoundError), path.open("rb") as file:
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def load(files: Iterable[Path]) -> None:
+    buffer = bytearray(1 << 20)
+    for path in files:
+        with suppress(FileNotFoundError), path.open("rb", buffering=0) as file:
+            while file.readinto(buffer):
+                pass
 
 
 def resident_bytes(path: Path) -> int:

@@ -12,9 +12,8 @@ FILLING_CONNECTIONS = 6
 
 def fill_caches(repository: Repository) -> None:
     """Each shard has a cache of its own, and the system picks a shard for each connection."""
-    size = repository.bench.size
     for _ in range(FILLING_CONNECTIONS):
-        repository.server.read_each(repository.objects, size)
+        repository.read_each(repository.objects)
 
 
 def measure(bench: Bench, on_one_core: bool) -> list[Line]:

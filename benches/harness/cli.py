@@ -1,6 +1,7 @@
 """The flags, the build and the ending that the commands have in common."""
 
 import argparse
+import os
 import signal
 import subprocess
 import sys
@@ -32,11 +33,16 @@ def new_parser(name: str, description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def build() -> Path:
+def build(*, for_profiling: bool = False) -> Path:
     """Makes a release build, and gives the folder that holds it."""
-    target = ROOT / "target"
+    target, variables = ROOT / "target", dict(os.environ)
+    if for_profiling:
+        target /= "profiling"
+        variables["CARGO_PROFILE_RELEASE_DEBUG"] = "line-tables-only"
+        variables["RUSTFLAGS"] = f"{variables.get('RUSTFLAGS', '')} -Cforce-frame-pointers=yes"
     command = ["cargo", "build", "--release", "--workspace", "--target-dir", str(target)]
-    if subprocess.run([*command, "--bin", "hpprd", "--bin", "hppr-loadgen"], cwd=ROOT).returncode:
+    command += ["--bin", "hpprd", "--bin", "hppr-loadgen"]
+    if subprocess.run(command, cwd=ROOT, env=variables, check=False).returncode:
         raise Failure("the release build failed")
     return target / "release"
 

@@ -1,6 +1,7 @@
 """A server's process: its start, its CPU time and its end."""
 
 import signal
+import socket
 import subprocess
 import time
 from collections.abc import Callable, Iterator
@@ -15,8 +16,17 @@ START_SECONDS = 300
 STOP_SECONDS = 30
 
 
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind((HOST, 0))
+        return int(probe.getsockname()[1])
+
+
 def cpu_clock(pid: int) -> int:
-    """What clock_getcpuclockid(3) gives. It counts nanoseconds of all threads, ended ones too."""
+    """What clock_getcpuclockid(3) gives. It counts nanoseconds of all threads, ended ones too.
+
+    io_uring's workers are threads of the process.
+    """
     return (~pid << 3) | 2
 
 
@@ -40,6 +50,19 @@ class Daemon:
         pids = [self.process.pid, *children_of(self.process.pid)]
         return sum(time.clock_gettime(cpu_clock(pid)) for pid in pids)
 
+    def working_pid(self) -> int:
+        """Its one worker's, if it has one."""
+        return (children_of(self.process.pid) or [self.process.pid])[0]
+
+    def threads(self) -> list[tuple[str, bool]]:
+        """Each one's name, and whether it runs or waits for a CPU or the disk."""
+        threads = []
+        for thread in Path(f"/proc/{self.process.pid}/task").iterdir():
+            with suppress(OSError):
+                name, _, fields = (thread / "stat").read_text().partition("(")[2].rpartition(") ")
+                threads.append((name, fields.startswith(("R", "D"))))
+        return threads
+
     def counter(self, file: str, name: str) -> int:
         """A number from one of the process's files in /proc."""
         for line in Path(f"/proc/{self.process.pid}/{file}").read_text().splitlines():
@@ -47,12 +70,12 @@ class Daemon:
                 return int(line.split()[1])
         raise Failure(f"the server has no {name} in /proc: it may have ended")
 
-    def wait_until(self, is_ready: Callable[[], bool]) -> None:
+    def wait_until(self, is_ready: Callable[[], bool], pause: float = 0.005) -> None:
         deadline = time.monotonic() + START_SECONDS
         while not is_ready():
             if self.process.poll() is not None or time.monotonic() > deadline:
                 raise Failure(f"{self.process.args!r} did not start:\n{self.log.read_text()}")
-            time.sleep(0.005)
+            time.sleep(pause)
 
     def kill(self) -> None:
         self.was_killed = True

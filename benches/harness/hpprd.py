@@ -2,8 +2,7 @@
 
 import json
 import os
-import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,14 +11,10 @@ from typing import Any
 from .commands import Failure, on_core, output_of
 from .daemon import HOST, Daemon, running
 from .local import Local, request
+from .settling import settle
 
 # The generator's status after a run in which not every request succeeded.
 EXIT_FAULTS = 3
-# hpprd starts to save its index at most 5 s after a write.
-SETTLE_SECONDS = 5.3
-IDLE_WINDOW_SECONDS = 0.2
-IDLE_CPU_SHARE = 0.02
-IDLE_WAIT_SECONDS = 120
 # Where the generator puts its objects.
 PREFIX = "//u/loadgen"
 
@@ -50,31 +45,27 @@ class Hpprd:
         report: Report = json.loads(output)
         return report
 
-    def seed(self, objects: int, size: int = 1024, first: int = 0) -> None:
-        self.load("tcp", "seed", f"--objects={objects}", f"--size={size}", f"--first={first}")
+    def seed(
+        self, objects: int, size: int = 1024, first: int = 0, flags: Sequence[str] = ()
+    ) -> None:
+        self.load(
+            "tcp", "seed", f"--objects={objects}", f"--size={size}", f"--first={first}", *flags
+        )
 
     def local(self) -> Local:
         return Local(self.vias["local"].partition("+")[2])
 
-    def read_each(self, objects: int, size: int) -> None:
+    def read_each(self, objects: int, size: int, first: int = 0) -> None:
         """Fills the caches, which random reads would take five times as many requests to do."""
-        folder = seeded_folder(size)
+        folder, numbers = seeded_folder(size), range(first, first + objects)
         with self.local() as local:
-            for answer in local.ask_all(request("GET", f"{folder}{n}") for n in range(objects)):
+            for answer in local.ask_all(request("GET", f"{folder}{n}") for n in numbers):
                 if len(answer.data) != size:
                     raise Failure(f"a seeded object has {len(answer.data)} bytes, not {size}")
 
-    def settle(self, written_at: float | None = None) -> None:
-        """Waits until the index has caught up with the writes that ended then, or now."""
-        waited = 0 if written_at is None else time.monotonic() - written_at
-        time.sleep(max(0, SETTLE_SECONDS - IDLE_WINDOW_SECONDS - waited))
-        deadline = time.monotonic() + IDLE_WAIT_SECONDS
-        while time.monotonic() < deadline:
-            before = self.daemon.cpu_seconds()
-            time.sleep(IDLE_WINDOW_SECONDS)
-            if self.daemon.cpu_seconds() - before < IDLE_CPU_SHARE * IDLE_WINDOW_SECONDS:
-                return
-        raise Failure("hpprd stays busy without a load")
+    def settle(self) -> float:
+        """Waits until saving and merging have caught up, and gives the seconds that they took."""
+        return settle(self.daemon, self.data)
 
     def anonymous_mib(self) -> float:
         return self.daemon.counter("status", "RssAnon") / 1024
@@ -88,13 +79,16 @@ def version(programs: Path) -> str:
 
 
 @contextmanager
-def started(programs: Path, folder: Path, *flags: str, core: int | None = None) -> Iterator[Hpprd]:
+def started(
+    programs: Path, folder: Path, *flags: str, core: int | None = None, launcher: Sequence[str] = ()
+) -> Iterator[Hpprd]:
     """Serves the repository in `folder`, or a new one."""
     folder.mkdir(exist_ok=True)
     data, log = folder / "data", folder / "log"
     binds = [f"--bind={scheme}+{HOST}:0" for scheme in ("tcp", "udp", "http")]
     binds.append(f"--bind=local+{folder}/local.sock")
-    with running(on_core(core, programs / "hpprd", "--path", data, *binds, *flags), log) as daemon:
+    command = on_core(core, programs / "hpprd", "--path", data, *binds, *flags)
+    with running([*launcher, *command], log) as daemon:
         daemon.wait_until(lambda: bool(announced_vias(log)))
         yield Hpprd(programs, data, daemon, announced_vias(log))
 

@@ -41,6 +41,15 @@ class Local:
         self.link.sendall(packet)
         return self.receive()
 
+    def rows(self, folder: str) -> list[str]:
+        """LIST's, and none if the folder is not there."""
+        try:
+            return self.ask(request("LIST", folder)).data.decode().splitlines()
+        except Failure as failure:
+            if "ERROR NOT_FOUND" in str(failure):
+                return []
+            raise
+
     def ask_all(self, packets: Iterable[bytes]) -> Iterator[Answer]:
         rest = iter(packets)
         while batch := list(islice(rest, PIPELINE_DEPTH)):
