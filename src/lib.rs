@@ -71,8 +71,8 @@ mod store;
 #[doc(hidden)]
 pub mod internals {
     pub use crate::server::{
-        LoadedSettings, LogFormat, Server, ServerError, Settings, SettingsError, backup, check, gc, promote,
-        reset_password, restore,
+        LoadedSettings, LogFormat, Server, ServerError, Settings, SettingsError, backup, check, gc,
+        promote, reset_password, restore,
     };
     pub use crate::store::{BackedUp, Collected, Finding, IndexBench, Report, Verdict};
 

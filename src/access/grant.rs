@@ -8,8 +8,8 @@ use super::rules::{Account, Group, Rules};
 #[cfg(feature = "server")]
 use crate::packet::Prefix;
 use crate::packet::{Coordinate, Signer, Tai};
-use crate::wire::{OUT_OF_TOUCH, Refusal};
 use crate::wire::RefusalKind::{Busy, Forbidden, Internal, NotFound, Unauthorized};
+use crate::wire::{OUT_OF_TOUCH, Refusal};
 
 const IDENTITY: &str = "//repo/admin/identity//root/|/";
 const ACCOUNTS: &str = "//repo/admin/ring1//";

@@ -82,7 +82,15 @@ impl Client {
         let mut endpoint = Endpoint::new(via, socket_path, &options);
         endpoint.peer().check_flow(&identity)?;
         let link = Some(Link::choose(&mut endpoint, &identity)?);
-        Ok(Self { endpoint, identity, options, link, fallback: None, vias: Vec::new(), repeat_count: 0 })
+        Ok(Self {
+            endpoint,
+            identity,
+            options,
+            link,
+            fallback: None,
+            vias: Vec::new(),
+            repeat_count: 0,
+        })
     }
 
     /// The endpoint in use. For a bare host it may be one that HELLO named.

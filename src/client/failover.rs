@@ -31,7 +31,8 @@ pub(crate) fn find_server(vias: &[Via], options: &Options) -> Result<(Via, bool)
     }
     drop(report);
     // A name that resolves slowly, and then a connection and a HELLO.
-    let (mut deadline, mut standby, mut failures) = (Instant::now() + 3 * timeout, None, Vec::new());
+    let (mut deadline, mut standby, mut failures) =
+        (Instant::now() + 3 * timeout, None, Vec::new());
     while let Ok((place, answer)) = answers.recv_timeout(deadline.duration_since(Instant::now())) {
         match answer {
             Ok(true) => return Ok((vias[place].clone(), true)),
@@ -42,6 +43,7 @@ pub(crate) fn find_server(vias: &[Via], options: &Options) -> Result<(Via, bool)
             Err(error) => failures.push((place, error)),
         }
     }
-    let first = failures.into_iter().min_by_key(|failure: &(_, Error)| (failure.1.is_network(), failure.0));
+    let first =
+        failures.into_iter().min_by_key(|failure: &(_, Error)| (failure.1.is_network(), failure.0));
     standby.ok_or_else(|| first.map_or(Error::Timeout(timeout), |failure| failure.1))
 }

@@ -222,7 +222,8 @@ impl Client {
 /// Where an ADD with these headers makes a version, if the server would have to date that.
 fn undated_coordinate(headers: &[(&str, &str)]) -> Option<Coordinate> {
     let last = |name: &str| headers.iter().rfind(|header| header.0 == name).map(|header| header.1);
-    let is_from_plex = last("🖧").and_then(|it| it.parse::<Hash>().ok()).is_some_and(|it| it.kind != Kind::Blob);
+    let is_from_plex =
+        last("🖧").and_then(|it| it.parse::<Hash>().ok()).is_some_and(|it| it.kind != Kind::Blob);
     let is_version = headers.iter().any(|header| !["Data-Length", "🖧"].contains(&header.0));
     let part = |name, default| last(name).unwrap_or(default);
     let at = Coordinate::new(part("Group", "u"), part("API", "index"), part("Key", "root"));

@@ -7,7 +7,9 @@ use super::error::EdgeError;
 use super::flags::{OriginFlags, OriginVias, values_for};
 use crate::access::{Operation, Principal, Rules};
 use crate::client::signer::Unattended;
-use crate::client::{self, Client, Cursor, Identity, Options, Watch, WatchOptions, find_server, read_ca_file};
+use crate::client::{
+    self, Client, Cursor, Identity, Options, Watch, WatchOptions, find_server, read_ca_file,
+};
 use crate::packet::{Prefix, Verifier};
 use crate::repo::Route;
 use crate::wire::feed::WatchExtras;
@@ -77,7 +79,8 @@ impl Origin {
         let found = hello.verifier();
         // A standby is followed only while the active server cannot be.
         if !hello.is_active()
-            && let Ok((active, true)) = find_server(&self.vias, &Options { verifier: found, ..options })
+            && let Ok((active, true)) =
+                find_server(&self.vias, &Options { verifier: found, ..options })
             && active != *via
         {
             return Err(client::Error::Refused(

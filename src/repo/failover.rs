@@ -82,7 +82,9 @@ fn keep_lease(store: &Store, gate: &Gate, mut keeper: LeaseKeeper) {
             store.send_last_tail(Some(&successor), Instant::now() + HANDOVER_TIME);
             // A start before the successor's fence would make this server the active one again.
             let deadline = Instant::now() + HANDOVER_TIME;
-            while !store.has_successor() && Instant::now() < deadline && gate.stop.pause(POLL_TIME) {}
+            while !store.has_successor() && Instant::now() < deadline && gate.stop.pause(POLL_TIME)
+            {
+            }
             return store.require_restart();
         }
         // The next start reads a few more tails.
@@ -92,7 +94,8 @@ fn keep_lease(store: &Store, gate: &Gate, mut keeper: LeaseKeeper) {
 }
 
 fn step(repository: &Repository, gate: &Gate, standby: &mut Standby, uploader: &Uploader) {
-    let outcome = standby.step(uploader, Instant::now(), &mut |it| repository.announce_received(it));
+    let outcome =
+        standby.step(uploader, Instant::now(), &mut |it| repository.announce_received(it));
     report(gate, Duty::Following, outcome);
 }
 
@@ -119,7 +122,8 @@ impl Failover {
     ) -> io::Result<Option<Self>> {
         let store = repository.store.clone();
         let Some(gate) = store.gate() else { return Ok(None) };
-        let (mut standby, mut keeper) = (Standby::new(&store), LeaseKeeper::new(store.clone(), vias));
+        let (mut standby, mut keeper) =
+            (Standby::new(&store), LeaseKeeper::new(store.clone(), vias));
         // So that the server is ready once it says where it listens.
         if let Some(standby) = standby.as_mut().filter(|_| !uploader.is_failing()) {
             step(repository, gate, standby, uploader);
@@ -177,8 +181,12 @@ impl Failover {
 impl Repository {
     /// Makes a standby the active server. False if it was that already.
     pub(super) fn promote(&self, is_cancelled: &dyn Fn() -> bool) -> Result<bool, String> {
-        let gate = self.store.gate().ok_or("this server is no standby: it is an edge, or has no --object-store")?;
-        let (was_standby, deadline) = (gate.role() == Role::Standby, Instant::now() + PROMOTION_TIME);
+        let gate = self
+            .store
+            .gate()
+            .ok_or("this server is no standby: it is an edge, or has no --object-store")?;
+        let (was_standby, deadline) =
+            (gate.role() == Role::Standby, Instant::now() + PROMOTION_TIME);
         gate.wants_promotion.store(was_standby, SeqCst);
         gate.changed.notify();
         let is_waiting = || was_standby && !gate.is_open() && !is_over(gate) && !is_cancelled();

@@ -187,7 +187,11 @@ impl PacketSource for LocalSource {
         self.repository.store.look_up(is_alone).await
     }
 
-    fn check_watch(&self, prefix: &Prefix, cursor: Option<ParsedCursor<'_>>) -> Result<Option<u64>, Refusal> {
+    fn check_watch(
+        &self,
+        prefix: &Prefix,
+        cursor: Option<ParsedCursor<'_>>,
+    ) -> Result<Option<u64>, Refusal> {
         self.repository.check_watch(prefix, cursor)
     }
 }

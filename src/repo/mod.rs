@@ -25,8 +25,8 @@ pub(crate) use commands::{
     AuditFilter, Content, OPENING_BYTES, Pieces, ServerInfo, Since, Stream, Transfer, may_overlap,
 };
 pub(crate) use engine::{
-    Announcement, AuditRecord, ChangeBuffer, EventBatch, FirstStart, KEY_FILE, Notice, Observer, Replayed,
-    ReplicaWrite, Repository, ShardMessage, StartError,
+    Announcement, AuditRecord, ChangeBuffer, EventBatch, FirstStart, KEY_FILE, Notice, Observer,
+    Replayed, ReplicaWrite, Repository, ShardMessage, StartError,
 };
 pub(crate) use failover::Failover;
 pub(crate) use memory::{Buffers, Room};

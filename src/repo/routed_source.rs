@@ -227,7 +227,11 @@ impl PacketSource for RoutedSource<'_> {
         Ok(is_own && self.local.is_alone_in_its_second(plex).await?)
     }
 
-    fn check_watch(&self, prefix: &Prefix, cursor: Option<ParsedCursor<'_>>) -> Result<Option<u64>, Refusal> {
+    fn check_watch(
+        &self,
+        prefix: &Prefix,
+        cursor: Option<ParsedCursor<'_>>,
+    ) -> Result<Option<u64>, Refusal> {
         self.local.check_watch(prefix, cursor)
     }
 }

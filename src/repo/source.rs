@@ -106,5 +106,9 @@ pub(crate) trait PacketSource {
     async fn is_alone_in_its_second(&self, plex: &PlexHead<'_>) -> Result<bool, StoreError>;
 
     /// Fails unless `prefix` can be watched, from the cursor with this epoch and number if any.
-    fn check_watch(&self, prefix: &Prefix, cursor: Option<ParsedCursor<'_>>) -> Result<Option<u64>, Refusal>;
+    fn check_watch(
+        &self,
+        prefix: &Prefix,
+        cursor: Option<ParsedCursor<'_>>,
+    ) -> Result<Option<u64>, Refusal>;
 }

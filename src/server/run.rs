@@ -103,8 +103,10 @@ impl Server {
 
         let store_options = settings.store_options()?;
         let open = || -> Result<_, ServerError> {
-            let (first, folder) = (settings.first_start()?, Repository::lock_folder(&settings.path)?);
-            let repository = Repository::open(folder, &first, settings.repo_options(), store_options.clone())?;
+            let (first, folder) =
+                (settings.first_start()?, Repository::lock_folder(&settings.path)?);
+            let repository =
+                Repository::open(folder, &first, settings.repo_options(), store_options.clone())?;
             repository.check_bucket()?;
             Ok(repository)
         };

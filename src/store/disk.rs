@@ -114,7 +114,8 @@ impl DiskFile for Window<'_> {
     }
 
     fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        let rest = offset.checked_sub(self.start.into()).and_then(|at| self.bytes.get(at as usize..));
+        let rest =
+            offset.checked_sub(self.start.into()).and_then(|at| self.bytes.get(at as usize..));
         io::Read::read_exact(&mut rest.unwrap_or_default(), buffer)
     }
 

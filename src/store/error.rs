@@ -71,7 +71,9 @@ impl From<StoreError> for Refusal {
             StoreError::Conflict => RefusalKind::Conflict,
             StoreError::BehindTip => RefusalKind::Invalid,
             StoreError::NotIndexed(_) | StoreError::Collected(_) => RefusalKind::NotFound,
-            StoreError::IndexBehind | StoreError::ColdBusy | StoreError::NotActive(_) => RefusalKind::Busy,
+            StoreError::IndexBehind | StoreError::ColdBusy | StoreError::NotActive(_) => {
+                RefusalKind::Busy
+            }
             _ => RefusalKind::Internal,
         };
         kind.because(error)

@@ -125,7 +125,11 @@ impl Log {
     }
 
     /// On the disk, and in the bucket too if the durability says so.
-    async fn make_durable(&mut self, batch: &mut Batch, first_seq: u64) -> Result<Appended, StoreError> {
+    async fn make_durable(
+        &mut self,
+        batch: &mut Batch,
+        first_seq: u64,
+    ) -> Result<Appended, StoreError> {
         let (store, log) = (self.store.clone(), Some(self.partition.unwrap_or(0)));
         // Asked once the numbers are taken, so that a handover knows which batches to wait for.
         let appended = match self.partition.map_or(Ok(()), |_| store.check_writable()) {
@@ -142,7 +146,11 @@ impl Log {
         appended
     }
 
-    async fn append_what_fits(&mut self, batch: &mut Batch, first_seq: u64) -> io::Result<Appended> {
+    async fn append_what_fits(
+        &mut self,
+        batch: &mut Batch,
+        first_seq: u64,
+    ) -> io::Result<Appended> {
         let appended = self.append(&mut batch.planned, first_seq).await;
         if !(appended.as_ref().is_err_and(is_full) && batch.has(|it| it == Urgency::Essential)) {
             return appended;
@@ -225,11 +233,7 @@ impl Log {
     }
 
     /// Takes the changes out of `planned`, unless it fails.
-    async fn append(
-        &mut self,
-        planned: &mut [Planned],
-        first_seq: u64,
-    ) -> io::Result<Appended> {
+    async fn append(&mut self, planned: &mut [Planned], first_seq: u64) -> io::Result<Appended> {
         let (mut segment, store) = (self.writable_segment().await?, self.store.clone());
         let batch = segment.encode(planned);
         let zeros = segment.zeros_after(&batch, store.options.segment_bytes);

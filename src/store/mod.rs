@@ -73,7 +73,9 @@ pub(crate) use read_counts::{ReadCounts, ShardReadCounts};
 pub(crate) use reader::{FoundTip, Reader};
 pub(crate) use record::LARGE_DATA_BYTES;
 pub(crate) use stored::{FileSpan, Stored};
-pub(crate) use tier::{BucketAddress, Durability, FailoverOptions, TierOptions, UploadError, Uploader};
+pub(crate) use tier::{
+    BucketAddress, Durability, FailoverOptions, TierOptions, UploadError, Uploader,
+};
 pub(crate) use write::{Put, Urgency, Write};
 
 use crate::packet::{Hash, Tai};
@@ -172,7 +174,12 @@ impl Store {
     }
 
     /// Where a watcher goes on that has had all below `seq`, and nothing from `told_below` on.
-    pub(crate) fn resume_at(&self, epoch: &str, seq: u64, told_below: u64) -> Result<u64, BadCursor> {
+    pub(crate) fn resume_at(
+        &self,
+        epoch: &str,
+        seq: u64,
+        told_below: u64,
+    ) -> Result<u64, BadCursor> {
         let end = read_lock(&self.epochs).end_of(epoch).filter(|&end| told_below <= end);
         let (end, is_standby) = (end.ok_or(BadCursor::Foreign)?, self.is_standby());
         let reached = if is_standby { self.settled_below() } else { self.next_seq() };

@@ -281,8 +281,11 @@ impl Recovery<'_> {
     ) -> Result<Contents, OpenError> {
         let (name, file) = (file_name(id), self.segments.file_in_order(id)?);
         if let Some(received) = self.received.filter(|_| segment.end.is_none()) {
-            let end = received.get(&id).copied().or(Some(first_line(id, &segment.salt).len() as u32));
-            return Ok(Scanner::new(&*file, id, &Segment { end, ..segment.clone() })?.read_through(0)?);
+            let end =
+                received.get(&id).copied().or(Some(first_line(id, &segment.salt).len() as u32));
+            return Ok(
+                Scanner::new(&*file, id, &Segment { end, ..segment.clone() })?.read_through(0)?
+            );
         }
         let mut known_synced = indexed_to;
         if file.len()? < indexed_to.into() {

@@ -74,7 +74,12 @@ impl Sequence {
     }
 
     /// False if `deadline` passes first. `is_cancelled` is asked whenever it wakes.
-    pub(super) fn block_until_settled(&self, seq: u64, deadline: Instant, is_cancelled: &dyn Fn() -> bool) -> bool {
+    pub(super) fn block_until_settled(
+        &self,
+        seq: u64,
+        deadline: Instant,
+        is_cancelled: &dyn Fn() -> bool,
+    ) -> bool {
         let is_over = || (is_cancelled() || self.settled_below() >= seq).then_some(());
         self.settled.block_until(deadline, is_over);
         self.settled_below() >= seq

@@ -18,9 +18,9 @@ pub use command::{Command, Flow};
 #[cfg(feature = "server")]
 pub(crate) use command::{ResultMode, command_table};
 pub use envelope::Envelope;
+pub(crate) use hello::is_nearby;
 #[cfg(feature = "server")]
 pub(crate) use hello::{ACTIVE_ROLE, ROLE_HEADER};
-pub(crate) use hello::is_nearby;
 pub use hello::{HELLO_REQUEST, Hello, Transport};
 pub use if_tip::IfTip;
 pub(crate) use refusal::{NOT_ACTIVE, OUT_OF_TOUCH};

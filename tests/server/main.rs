@@ -33,6 +33,16 @@ mod edge_progress;
 mod edge_rollback;
 mod envelopes;
 mod exchange;
+#[cfg(feature = "object-store")]
+mod failover;
+#[cfg(feature = "object-store")]
+mod failover_clients;
+#[cfg(feature = "object-store")]
+mod failover_history;
+#[cfg(feature = "object-store")]
+mod failover_standby;
+#[cfg(feature = "object-store")]
+mod failover_tails;
 mod first_start;
 mod format;
 #[cfg(feature = "object-store")]

@@ -4,14 +4,15 @@ use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 
+use hppr::client::{Client, Options};
 use hppr::packet::Packet;
 use hppr::wire::Command;
-use hppr::wire::RefusalKind::{Forbidden, Internal, NotFound};
+use hppr::wire::RefusalKind::{Busy, Forbidden, Internal, NotFound};
 
 use crate::damage_tools::Image;
 use crate::gc::{detach_all, half_detached, store_all};
 use crate::support::{
-    Seaweed, Server, by_hash, chore, item, noise, plex, seal, segment_bytes, try_chore,
+    Seaweed, Server, await_role, by_hash, chore, item, noise, plex, seal, segment_bytes, try_chore,
     under_write_load, version, wait_for,
 };
 
@@ -159,18 +160,22 @@ fn a_restore_has_the_last_upload_and_only_one_server_writes() {
     second.login(&alice).try_store(&gone).error(Forbidden);
     assert!(seaweed.launch("a").path(old.path()).fail().stderr.contains("another server"));
 
-    // A server that is replaced while it runs publishes and evicts nothing more. A round that has
-    // already begun may leave an object that no catalog lists, so its first, long one must be over.
-    second.ring0().store(&plex("//u/b//early", "x"));
+    // A server that is replaced while it runs gives way, and follows the restored one.
+    let (early, late) = (plex("//u/b//early", "x"), plex("//u/b//late", "x"));
+    second.ring0().store(&early);
     await_all_cold(&second);
     let later = scratch.path().join("later");
     restore(&seaweed, old.path(), &later).unwrap();
-    seaweed.launch("a").path(&later).start().kill();
-    let (objects, late) = (seaweed.sizes("a"), plex("//u/b//late", "x"));
-    second.ring0().store(&late);
-    wait_for("the refusal", || second.stderr().contains("another server").then_some(()));
-    assert_eq!(seaweed.sizes("a"), objects);
-    second.assert_has([&late]);
+    let third = seaweed.launch("a").path(&later).start();
+    await_role(&second, "standby");
+    second.ring0().try_store(&late).error(Busy);
+    third.ring0().store(&late);
+    third.assert_has([&early, &late]);
+    wait_for("the standby", || {
+        second.stderr().contains("this server is a standby").then_some(())?;
+        let mut client = Client::connect_to_folder(second.path(), None, Options::default()).ok()?;
+        client.get(&late.hash().into()).ok()
+    });
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! A real SeaweedFS on loopback, with one bucket.
 
 use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
@@ -62,7 +62,7 @@ impl Seaweed {
     fn await_ready(&self) {
         wait_for("SeaweedFS", || {
             std::thread::sleep(std::time::Duration::from_millis(100));
-            TcpStream::connect(("127.0.0.1", self.ports[3][0])).ok()?;
+            TcpStream::connect(self.address()).ok()?;
             // Too large for the filer to keep by itself, so the volumes must be up.
             self.filer("PUT", "ready", &[0; 8192])
         });
@@ -100,6 +100,11 @@ impl Seaweed {
         listing["Entries"].as_array().unwrap().iter().filter_map(read).collect()
     }
 
+    /// Of its S3 service.
+    pub fn address(&self) -> SocketAddr {
+        ([127, 0, 0, 1], self.ports[3][0]).into()
+    }
+
     pub fn kill(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();
@@ -114,10 +119,7 @@ impl Seaweed {
     fn variables(&self, prefix: &str) -> Vec<(&'static str, String)> {
         let mut variables = Vec::from(KEYS.map(|(name, value)| (name, value.to_owned())));
         variables.push(("HPPRD_OBJECT_STORE", format!("s3://bucket/{prefix}")));
-        variables.push((
-            "HPPRD_OBJECT_STORE_ENDPOINT",
-            format!("http://127.0.0.1:{}", self.ports[3][0]),
-        ));
+        variables.push(("HPPRD_OBJECT_STORE_ENDPOINT", format!("http://{}", self.address())));
         variables.push(("HPPRD_SEGMENT_AGE", "1s".into()));
         variables.push(("NO_PROXY", "127.0.0.1".into()));
         variables

@@ -25,7 +25,9 @@ pub fn run(mut loaded: LoadedSettings, log: &Log) -> Result<(), Box<dyn Error>> 
     // A reload that comes during a long recovery waits for it, and a stop does not.
     let mut signals = Signals::new([SIGHUP])?;
     let (settings, note) = (loaded.settings(), std::env::var(RESTART_VARIABLE).ok());
-    let server = Server::start(note.as_ref().map_or_else(|| settings.clone(), |it| settings.after_restart(it)))?;
+    let server = Server::start(
+        note.as_ref().map_or_else(|| settings.clone(), |it| settings.after_restart(it)),
+    )?;
     let (is_stop_asked, waiting) = (Arc::new(AtomicBool::new(false)), signals.handle());
     for signal in [SIGINT, SIGTERM] {
         signal_hook::flag::register(signal, is_stop_asked.clone())?;

@@ -140,7 +140,8 @@ pub(super) async fn run(
         cx.writer.check_write(grant, head.version().as_ref(), packet.bytes().len())?;
         return Ok(Reply::hashes(&Head::parse(&earlier)?));
     }
-    match cx.writer.save_as(&head, packet.bytes(), grant, exemptions, if_tip, requester.peer).await {
+    match cx.writer.save_as(&head, packet.bytes(), grant, exemptions, if_tip, requester.peer).await
+    {
         // The first try may still have been on its way.
         Err(refusal) if may_be_repeat && refusal.kind == RefusalKind::Conflict => {
             Ok(Reply::hashes(&Head::parse(&cx.writer.earlier_seal(&head).await?.ok_or(refusal)?)?))

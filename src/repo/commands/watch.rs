@@ -29,7 +29,8 @@ pub(super) async fn open(
     }
     grant.check(Operation::List, prefix.as_str())?;
     let resumed = cx.source.check_watch(&prefix, cursor)?.zip(cursor);
-    let resumed = resumed.map(|(from, cursor)| Since::Cursor { from, told_below: cursor.told_below });
+    let resumed =
+        resumed.map(|(from, cursor)| Since::Cursor { from, told_below: cursor.told_below });
     let since = argument.since.map(|_| resumed.unwrap_or(Since::Now));
     Ok(Stream::Watch { prefix, since, extras })
 }

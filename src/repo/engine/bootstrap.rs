@@ -76,7 +76,8 @@ impl Repository {
         if !is_new && store.view()?.next_child("//repo/admin/identity//root/|/", "plex/")?.is_some()
         {
             let own_identity = format!("//repo/admin/identity//root/|/seal/{}/", key.verifier());
-            let wrong_key = if first.key.is_some() { StartError::GivenKey } else { StartError::Key };
+            let wrong_key =
+                if first.key.is_some() { StartError::GivenKey } else { StartError::Key };
             store.view()?.next_child(&own_identity, "")?.ok_or(wrong_key)?;
         }
         for (file, given) in [(KEY_FILE, &first.key), (RING0_KEY_FILE, &first.ring0_key)] {

@@ -60,7 +60,14 @@ impl Committer {
         // An edge has one partition, in which no version may overtake another.
         let is_ordered = write.coordinate().is_some() && self.repository.followed.is_edge();
         let order_key = if is_ordered { 0 } else { key };
-        let queued = QueuedWrite { write, partition, order_key, from_shard: self.shard, ticket, outage_count };
+        let queued = QueuedWrite {
+            write,
+            partition,
+            order_key,
+            from_shard: self.shard,
+            ticket,
+            outage_count,
+        };
         match partition % self.repository.shard_count() {
             owner if owner == self.shard => self.enqueue(queued),
             owner => {

@@ -88,7 +88,8 @@ impl Repository {
                     Ok(seq) => Ok(Some(seq)),
                     Err(BadCursor::Foreign) => Err(foreign()),
                     Err(BadCursor::Ahead) => {
-                        Err(RefusalKind::Busy.because("this standby has not come as far as the cursor"))
+                        Err(RefusalKind::Busy
+                            .because("this standby has not come as far as the cursor"))
                     }
                 }
             }

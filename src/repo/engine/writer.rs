@@ -18,7 +18,8 @@ use crate::repo::rate::network_of;
 use crate::runtime::{ShardCopy, unblock};
 use crate::sign::SecretKey;
 use crate::store::{
-    LARGE_DATA_BYTES, Pin, Put, Reader, Reservation, Role, StoreError, Urgency, View, Write, references,
+    LARGE_DATA_BYTES, Pin, Put, Reader, Reservation, Role, StoreError, Urgency, View, Write,
+    references,
 };
 use crate::wire::{ACTIVE_ROLE, IfTip, Refusal, RefusalKind};
 
@@ -286,13 +287,20 @@ impl Writer {
 
     /// The head of an indexed Seal that the same key has put around the same Plex.
     pub(crate) async fn earlier_seal(&self, head: &Head<'_>) -> Result<Option<Bytes>, Refusal> {
-        let Some((Version { coordinate, tai, signer: Some(signer), .. }, plex)) = head.version().zip(head.plex) else {
+        let Some((Version { coordinate, tai, signer: Some(signer), .. }, plex)) =
+            head.version().zip(head.plex)
+        else {
             return Ok(None);
         };
         let store = self.repository.store.clone();
-        let seals = store.look_up(|view| view.seals_around(&coordinate, tai, &plex.hash.digest)).await?;
-        let Some(&(digest, _)) = seals.iter().find(|seal| seal.1 == signer) else { return Ok(None) };
-        Ok(Some(unblock(move || store.read_blocking(Hash { kind: Kind::Seal, digest })).await?.bytes))
+        let seals =
+            store.look_up(|view| view.seals_around(&coordinate, tai, &plex.hash.digest)).await?;
+        let Some(&(digest, _)) = seals.iter().find(|seal| seal.1 == signer) else {
+            return Ok(None);
+        };
+        Ok(Some(
+            unblock(move || store.read_blocking(Hash { kind: Kind::Seal, digest })).await?.bytes,
+        ))
     }
 
     /// `plex` is the version's own hash, or that of the Plex inside it.

@@ -146,7 +146,9 @@ impl Worker {
         let (task, is_dry_run) = match receive(&mut input)? {
             None => return Ok(()),
             Some(Request::Backup) => return self.serve_backup(input, &is_cancelled),
-            Some(Request::Promote) => return send(&mut caller, &self.repository.promote(&is_cancelled)),
+            Some(Request::Promote) => {
+                return send(&mut caller, &self.repository.promote(&is_cancelled));
+            }
             Some(Request::Collect { grace, keep, is_dry_run }) => {
                 let keep = keep.iter().map(|rule| rule.parse()).collect::<Result<_, _>>();
                 (keep.map(|keep| GcTask::Collect { grace, keep }), is_dry_run)

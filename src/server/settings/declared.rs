@@ -441,7 +441,10 @@ impl Settings {
         let mut hosts = HashSet::new();
         let repeated = self.site.iter().map(|site| &site.host).find(|host| !hosts.insert(*host));
         let problem = repeated.map(|host| format!("names {host} twice; give each host one prefix"));
-        problem.map(|problem| ("site".into(), problem)).or_else(|| self.edge_conflict()).or_else(|| self.failover_conflict())
+        problem
+            .map(|problem| ("site".into(), problem))
+            .or_else(|| self.edge_conflict())
+            .or_else(|| self.failover_conflict())
     }
 
     pub(crate) fn first_start(&self) -> Result<FirstStart, String> {

@@ -14,12 +14,19 @@ impl Settings {
     /// An edge can fetch again what it loses, so it has no tails.
     pub(super) fn failover_options(&self) -> Option<FailoverOptions> {
         let Self { durability, upload_interval, lease_time, standby: is_standby, .. } = *self;
-        (!self.is_edge()).then_some(FailoverOptions { durability, upload_interval, lease_time, is_standby })
+        (!self.is_edge()).then_some(FailoverOptions {
+            durability,
+            upload_interval,
+            lease_time,
+            is_standby,
+        })
     }
 
     pub(super) fn failover_conflict(&self) -> Option<(String, String)> {
-        let needing_tails = [("standby", self.standby), ("durability", self.durability == Durability::Bucket)];
-        let needing_tails = needing_tails.into_iter().find_map(|(name, is_set)| is_set.then_some(name));
+        let needing_tails =
+            [("standby", self.standby), ("durability", self.durability == Durability::Bucket)];
+        let needing_tails =
+            needing_tails.into_iter().find_map(|(name, is_set)| is_set.then_some(name));
         let keys = [("key", &self.standby_key), ("ring0-key", &self.standby_ring0_key)];
         let key = keys.into_iter().find_map(|(name, path)| path.as_ref().map(|_| name));
         let (name, problem) = match (needing_tails, key) {
@@ -35,7 +42,9 @@ impl Settings {
     /// What `--key` and `--ring0-key` name.
     pub(super) fn standby_keys(&self) -> Result<[Option<SecretKey>; 2], String> {
         if self.standby && self.standby_key.is_none() && !self.path.join(KEY_FILE).exists() {
-            return Err(format!("--standby needs --key, with a copy of the active server's {KEY_FILE}"));
+            return Err(format!(
+                "--standby needs --key, with a copy of the active server's {KEY_FILE}"
+            ));
         }
         let read = |flag, path: &Option<PathBuf>| {
             let key = path.as_deref().map(maintenance::read_key).transpose();
@@ -48,7 +57,8 @@ impl Settings {
     /// consent to become a standby.
     #[doc(hidden)]
     pub fn after_restart(&self, note: &str) -> Self {
-        let (vias, metrics): (Vec<String>, Option<String>) = serde_json::from_str(note).unwrap_or_default();
+        let (vias, metrics): (Vec<String>, Option<String>) =
+            serde_json::from_str(note).unwrap_or_default();
         let bind = Vec::from_iter(vias.iter().filter_map(|via| via.parse().ok()));
         let bind = if bind.len() == self.bind.len() { bind } else { self.bind.clone() };
         let metrics = self.metrics.clone().map(|place| metrics.unwrap_or(place));

@@ -108,8 +108,17 @@ impl<'a> Subscription<'a> {
         drop(request);
         let Connection { link, input, output, .. } = connection;
         let (hub, writer) = (registration.hub, FeedWriter::open(&mut output.buffer));
-        let mut feed =
-            Feed { repo, hub, link, output, writer, subscriber, registration, cursor: None, marked_below: None };
+        let mut feed = Feed {
+            repo,
+            hub,
+            link,
+            output,
+            writer,
+            subscriber,
+            registration,
+            cursor: None,
+            marked_below: None,
+        };
         let feeding = async {
             if let End::Fatal(refusal) = feed.run(since).await.unwrap_or_else(|end| end) {
                 feed.push(&FeedLine::new(refusal.into_fatal()));

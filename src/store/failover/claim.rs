@@ -61,7 +61,8 @@ impl Store {
         };
         prefix.is_claimed = true;
         if let Some(failover) = &self.failover {
-            let has_new_history = position.as_ref().is_some_and(|it| it.history != self.history().0);
+            let has_new_history =
+                position.as_ref().is_some_and(|it| it.history != self.history().0);
             failover.backlog.begin(position, has_new_history);
             if !failover.backlog.needs_checkpoint() {
                 failover.gate.open_until(Durability::Bucket, None);
@@ -91,9 +92,11 @@ impl Store {
             }
             None => id < local.next_segment,
         };
-        let (mut is_behind, mut count) = (position.open.iter().any(|it| !holds(*it.0, None, *it.1)), 1);
+        let (mut is_behind, mut count) =
+            (position.open.iter().any(|it| !holds(*it.0, None, *it.1)), 1);
         loop {
-            let tails = Tail::read(&*failover.bucket, &position.mark.chain, position.mark.next, count)?;
+            let tails =
+                Tail::read(&*failover.bucket, &position.mark.chain, position.mark.next, count)?;
             for Tail { head, .. } in &tails {
                 if head.fence.is_some() && local.epochs.end_of(&head.term).is_none() {
                     return Err(UploadError::Replaced);
@@ -111,7 +114,8 @@ impl Store {
             return Err(UploadError::Behind);
         }
         let Catalog { history, epochs, .. } = local;
-        let (term, fence) = (epochs.current().into(), Fence { server: marker.server, history, epochs });
+        let (term, fence) =
+            (epochs.current().into(), Fence { server: marker.server, history, epochs });
         let head = Head { term, fence: Some(fence), ..position.next_head() };
         fence_off(failover, prefix, position, &head)
     }

@@ -38,7 +38,11 @@ fn reset_to(disk: &dyn Disk, catalog: &Catalog) -> io::Result<()> {
 }
 
 /// False if the tails have been deleted meanwhile.
-fn replay(segments: &Segments, bucket: &dyn Bucket, receiver: &mut Receiver) -> Result<bool, OpenError> {
+fn replay(
+    segments: &Segments,
+    bucket: &dyn Bucket,
+    receiver: &mut Receiver,
+) -> Result<bool, OpenError> {
     loop {
         let tails = match receiver.fetch(bucket, READ_AT_ONCE) {
             Err(UploadError::Failed(error)) => return Err(OpenError::Bucket(error)),
@@ -81,7 +85,10 @@ fn copy(
 }
 
 /// For `hpprd restore`. The folder gets a history of its own, and is no standby.
-pub(in crate::store) fn restore(disk: &Arc<dyn Disk>, bucket: &dyn Bucket) -> Result<(), OpenError> {
+pub(in crate::store) fn restore(
+    disk: &Arc<dyn Disk>,
+    bucket: &dyn Bucket,
+) -> Result<(), OpenError> {
     let fetch = || {
         let found = read_catalog(bucket).map_err(OpenError::Bucket)?;
         found.map(|it| it.0).filter(|it| it.initialised).ok_or(OpenError::NothingUploaded)
@@ -128,7 +135,8 @@ pub(in crate::store) fn prepare(
     options: &Options,
 ) -> Result<(Marker, Option<Receiver>), OpenError> {
     let mut marker = Marker::load(&**disk)?;
-    let Some((tier, failover)) = options.tier.as_ref().and_then(|it| Some((it, it.failover?))) else {
+    let Some((tier, failover)) = options.tier.as_ref().and_then(|it| Some((it, it.failover?)))
+    else {
         if marker.is_standby {
             if !options.accept_loss || marker.needs_copy {
                 return Err(OpenError::Standby);
@@ -159,7 +167,8 @@ pub(in crate::store) fn prepare(
         marker.save(&**disk)?;
         Ok(remote)
     };
-    let receiver = copy(disk, &*tier.bucket, fetch, |remote| remote)?.1.ok_or(OpenError::NoTails)?;
+    let receiver =
+        copy(disk, &*tier.bucket, fetch, |remote| remote)?.1.ok_or(OpenError::NoTails)?;
     if marker.has_diverged {
         index.clear()?;
     }

@@ -57,7 +57,11 @@ impl Gate {
         let passed = Some(Instant::now());
         Self {
             durability,
-            state: Mutex::new(State { role, active_vias: Vec::new(), failures: Default::default() }),
+            state: Mutex::new(State {
+                role,
+                active_vias: Vec::new(),
+                failures: Default::default(),
+            }),
             writes_until: Deadline::new(passed.filter(|_| !is_open)),
             rules_until: Deadline::new(passed.filter(|_| role == Role::Standby)).into(),
             has_standby: has_standby.into(),
@@ -94,7 +98,8 @@ impl Gate {
 
     /// False if failover stops first.
     pub(crate) fn block_until_restart(&self) -> bool {
-        let outcome = || (self.stop.is_set() || self.role() == Role::Restarting).then(|| !self.stop.is_set());
+        let outcome =
+            || (self.stop.is_set() || self.role() == Role::Restarting).then(|| !self.stop.is_set());
         futures_lite::future::block_on(self.changed.wait(outcome))
     }
 
@@ -108,7 +113,8 @@ impl Gate {
 
     /// True if that is news.
     pub(crate) fn set_failure(&self, duty: Duty, failure: Option<String>) -> bool {
-        std::mem::replace(&mut lock(&self.state).failures[duty as usize], failure.clone()) != failure
+        std::mem::replace(&mut lock(&self.state).failures[duty as usize], failure.clone())
+            != failure
     }
 
     pub(crate) fn is_failing(&self) -> bool {
@@ -125,7 +131,8 @@ impl Gate {
 
     pub(crate) fn refusal(&self) -> StoreError {
         let State { role, active_vias, failures } = &*lock(&self.state);
-        let cause = failures.iter().flatten().next().map(|cause| format!(" ({cause})")).unwrap_or_default();
+        let cause =
+            failures.iter().flatten().next().map(|cause| format!(" ({cause})")).unwrap_or_default();
         StoreError::NotActive(match (role, self.durability) {
             (Role::Standby, _) if active_vias.is_empty() => {
                 "it is a standby, and has not heard of the active server yet".into()

@@ -11,6 +11,8 @@ use crate::store::tier::{Durability, UploadError};
 
 /// How soon a standby's request to take over is seen.
 const POLL_TIME: Duration = Duration::from_millis(500);
+/// How soon a first standby is seen.
+const LONE_POLL_TIME: Duration = Duration::from_secs(3);
 /// A standby that has not registered again for this many renewals is forgotten.
 const MAX_SILENT_RENEWALS: u64 = 100;
 /// A standby's write can come between a read and a renewal.
@@ -35,14 +37,16 @@ impl LeaseKeeper {
         let Some(Failover { options, gate, .. }) = &self.store.failover else { return POLL_TIME };
         match gate.has_standby.load(SeqCst) || self.renewed.is_none() {
             true => POLL_TIME.min(options.lease_time / 6),
-            false => options.lease_time / 3,
+            false => LONE_POLL_TIME.min(options.lease_time / 3),
         }
     }
 
     /// Reads the lease, and renews it if a standby is watching. Gives one that asks to take over.
     pub(crate) fn step(&mut self, now: Instant) -> Result<Option<String>, UploadError> {
         let store = self.store.clone();
-        let Some(failover @ Failover { gate, options, .. }) = &store.failover else { return Ok(None) };
+        let Some(failover @ Failover { gate, options, .. }) = &store.failover else {
+            return Ok(None);
+        };
         let mut attempts = (0..ATTEMPTS).map(|_| self.try_renewal(failover, now).transpose());
         let Some(lease) = attempts.find_map(|lease| lease).transpose()? else { return Ok(None) };
         let has_standby = !lease.standbys.is_empty();
@@ -61,10 +65,17 @@ impl LeaseKeeper {
     }
 
     /// `None` if there are no tails yet, or the lease has changed meanwhile.
-    fn try_renewal(&mut self, failover: &Failover, now: Instant) -> Result<Option<Lease>, UploadError> {
+    fn try_renewal(
+        &mut self,
+        failover: &Failover,
+        now: Instant,
+    ) -> Result<Option<Lease>, UploadError> {
         let Failover { backlog, bucket, options, .. } = failover;
-        let published = self.store.segments.with_catalog(|local| local.tail_mark().map(|it| it.next));
-        let Some((position, published)) = backlog.position().zip(published) else { return Ok(None) };
+        let published =
+            self.store.segments.with_catalog(|local| local.tail_mark().map(|it| it.next));
+        let Some((position, published)) = backlog.position().zip(published) else {
+            return Ok(None);
+        };
         let (mark, rank) = (&position.mark, rank_of(&position.mark));
         let (mut lease, tag) = Lease::read(&**bucket, &mark.chain)?;
         if lease.chain != mark.chain {

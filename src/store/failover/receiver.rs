@@ -84,7 +84,11 @@ impl Receiver {
     }
 
     /// The next tails, or none at the end. [`UploadError::Behind`] if they cannot be followed.
-    pub(super) fn fetch(&self, bucket: &dyn Bucket, count: usize) -> Result<Vec<Tail>, UploadError> {
+    pub(super) fn fetch(
+        &self,
+        bucket: &dyn Bucket,
+        count: usize,
+    ) -> Result<Vec<Tail>, UploadError> {
         let mut position = self.position.clone();
         let tails = Tail::read(bucket, &position.mark.chain, position.mark.next, count)?;
         for Tail { head, .. } in &tails {
@@ -105,8 +109,8 @@ impl Receiver {
             }
             if let Some(kept) = &head.kept {
                 let is_gone = |id: &u32| *id < head.next_segment && kept.binary_search(id).is_err();
-                received.removed =
-                    segments.with_catalog(|it| it.segments.keys().copied().filter(is_gone).collect());
+                received.removed = segments
+                    .with_catalog(|it| it.segments.keys().copied().filter(is_gone).collect());
             }
             self.position.advance(head);
         }
@@ -142,7 +146,11 @@ impl Receiver {
         Ok(())
     }
 
-    pub(super) fn close(&mut self, segments: &Segments, closed: &[(u32, Segment)]) -> io::Result<()> {
+    pub(super) fn close(
+        &mut self,
+        segments: &Segments,
+        closed: &[(u32, Segment)],
+    ) -> io::Result<()> {
         for (id, Segment { salt, end, .. }) in closed {
             if let Some((OpenSegment { file, summary, mirrored_seqs }, end)) =
                 self.open.remove(id).zip(*end)

@@ -29,11 +29,13 @@ impl Store {
             let mut head = position.next_head();
             (head.below, head.next_segment) = (cut.below, catalog.next_segment);
             head.successor.clone_from(&cut.successor);
-            for id in position.open.keys().copied().chain(position.next_segment..head.next_segment) {
+            for id in position.open.keys().copied().chain(position.next_segment..head.next_segment)
+            {
                 let segment = catalog.segments.get(&id)?;
                 let start = position.len_of(id, &segment.salt)?;
                 let end = cut.ends.get(&id).map_or(start, |&end| end.max(start));
-                let segment = Segment { end: segment.end.filter(|&it| it == end), ..segment.clone() };
+                let segment =
+                    Segment { end: segment.end.filter(|&it| it == end), ..segment.clone() };
                 if end > start || segment.end.is_some() || id >= position.next_segment {
                     head.pieces.push(Piece { id, segment, start, end });
                 }
@@ -44,24 +46,32 @@ impl Store {
 
     fn next_outgoing(&self, failover: &Failover, shipping: &mut Shipping) -> Option<Outgoing> {
         let build = |cut: &Cut, position: &Position| {
-            Some((self.head_of(cut, position)?, tail_name(&position.mark.chain, position.mark.next)))
+            Some((
+                self.head_of(cut, position)?,
+                tail_name(&position.mark.chain, position.mark.next),
+            ))
         };
         let (cut, built) = failover.backlog.take(build)?;
-        let encoded = built.filter(|it| it.0.data_len() <= MAX_TAIL_BYTES).and_then(|(mut head, name)| {
-            let listing = self.segments.listing();
-            // The copies that replace a segment were queued before it went, so they are sent by now.
-            if shipping.removed_count != Some(listing.removed_count()) && failover.backlog.is_empty() {
-                shipping.removed_count = Some(listing.removed_count());
-                head.kept = Some(listing.kept_below(head.next_segment));
-            }
-            let read = |piece: &Piece, bytes: &mut [u8]| {
-                self.segments.file(piece.id)?.read(bytes, piece.start.into())
-            };
-            let bytes = head.encode(read).inspect_err(|error| {
-                tracing::warn!("cannot read a tail from the log, and uploads its segment: {error}");
+        let encoded =
+            built.filter(|it| it.0.data_len() <= MAX_TAIL_BYTES).and_then(|(mut head, name)| {
+                let listing = self.segments.listing();
+                // The copies that replace a segment were queued before it went, so they are sent by now.
+                if shipping.removed_count != Some(listing.removed_count())
+                    && failover.backlog.is_empty()
+                {
+                    shipping.removed_count = Some(listing.removed_count());
+                    head.kept = Some(listing.kept_below(head.next_segment));
+                }
+                let read = |piece: &Piece, bytes: &mut [u8]| {
+                    self.segments.file(piece.id)?.read(bytes, piece.start.into())
+                };
+                let bytes = head.encode(read).inspect_err(|error| {
+                    tracing::warn!(
+                        "cannot read a tail from the log, and uploads its segment: {error}"
+                    );
+                });
+                Some(Outgoing { name, bytes: bytes.ok()?, head, ticket: cut.ticket })
             });
-            Some(Outgoing { name, bytes: bytes.ok()?, head, ticket: cut.ticket })
-        });
         let wait = |it: &Outgoing| PATIENCE + Duration::from_secs(it.bytes.len() as u64 >> 20);
         let deadline = Instant::now() + encoded.as_ref().map(wait).unwrap_or_default();
         failover.gate.open_until(Durability::Bucket, Some(deadline));
@@ -132,7 +142,10 @@ impl Store {
     /// For gc, which must not outrun the tails while they flow.
     pub(in crate::store) fn keep_pace_with_tails(&self) {
         let Some(failover) = &self.failover else { return };
-        if failover.backlog.lag().is_some_and(|lag| lag < failover.options.upload_interval + PATIENCE)
+        if failover
+            .backlog
+            .lag()
+            .is_some_and(|lag| lag < failover.options.upload_interval + PATIENCE)
             && !failover.gate.is_failing()
         {
             // The thread that sends them reports a failure.

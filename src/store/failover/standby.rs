@@ -129,7 +129,9 @@ impl Standby {
         } else if self.promotion.is_some_and(is_overdue) {
             Some("it is being promoted, and the active server does not hand over")
         } else {
-            lease_time.filter(|&time| self.silence >= time).map(|_| "the lease has not been renewed")
+            lease_time
+                .filter(|&time| self.silence >= time)
+                .map(|_| "the lease has not been renewed")
         })
     }
 
@@ -149,8 +151,12 @@ impl Standby {
             }
             _ => Duration::ZERO,
         };
-        let must_ask = self.promotion.is_some() && lease.successor.is_none() && lease.rank == rank_of(mark);
-        if must_ask || registered.is_none_or(|it| lease.renewal.abs_diff(it.renewal) >= REGISTER_EVERY_RENEWALS) {
+        let must_ask =
+            self.promotion.is_some() && lease.successor.is_none() && lease.rank == rank_of(mark);
+        if must_ask
+            || registered
+                .is_none_or(|it| lease.renewal.abs_diff(it.renewal) >= REGISTER_EVERY_RENEWALS)
+        {
             let registration = Registration { renewal: lease.renewal, next_tail: mark.next };
             lease.standbys.insert(self.server.clone(), registration);
             lease.successor = lease.successor.or(must_ask.then(|| self.server.clone()));
@@ -185,7 +191,12 @@ impl Standby {
         Ok(false)
     }
 
-    fn apply(&mut self, failover: &Failover, tails: &[Tail], announce: Announce<'_>) -> Result<(), UploadError> {
+    fn apply(
+        &mut self,
+        failover: &Failover,
+        tails: &[Tail],
+        announce: Announce<'_>,
+    ) -> Result<(), UploadError> {
         let (store, receiver) = (&self.store, &mut self.receiver);
         let bytes = tails.iter().map(|tail| tail.head.data_len() as u64).sum();
         if bytes > 0 && !store.has_room_for(bytes) {
@@ -205,7 +216,9 @@ impl Standby {
     /// Learns which segments the bucket has, so that they may leave the disk.
     fn note_published(&self, failover: &Failover, published_tail: u64) -> io::Result<()> {
         let (segments, own) = (&self.store.segments, &self.receiver.position.mark);
-        if segments.with_catalog(|local| local.tail_mark().is_some_and(|it| it.next >= published_tail)) {
+        if segments
+            .with_catalog(|local| local.tail_mark().is_some_and(|it| it.next >= published_tail))
+        {
             return Ok(());
         }
         let Some((remote, _)) = read_catalog(&*failover.bucket)? else { return Ok(()) };
@@ -232,13 +245,16 @@ impl Standby {
         let (store, mut position) = (self.store.clone(), self.receiver.position.clone());
         let prefix = &mut *lock(&uploader.prefix);
         prefix.probe()?;
-        let (mut head, mut epochs) = (self.receiver.closing_head(&store.segments), position.epochs.clone());
+        let (mut head, mut epochs) =
+            (self.receiver.closing_head(&store.segments), position.epochs.clone());
         head.term = random_name();
         epochs.end_all_by(position.mark.below);
         epochs.begin(head.term.clone(), position.mark.below, &position.history);
-        let start_seq = store.next_seq().max(store.segments.with_catalog(|it| it.start_seq)) + SEQ_GAP;
+        let start_seq =
+            store.next_seq().max(store.segments.with_catalog(|it| it.start_seq)) + SEQ_GAP;
         let (server, history) = (self.server.clone(), position.history.clone());
-        (head.below, head.fence) = (start_seq, Some(Fence { server, history, epochs: epochs.clone() }));
+        (head.below, head.fence) =
+            (start_seq, Some(Fence { server, history, epochs: epochs.clone() }));
         position.mark.has_had_takeover |= !failover.marker().takes_over;
         let position = match fence_off(failover, prefix, position, &head) {
             // The next step reads what has taken the name, or finds that this standby is behind.
@@ -247,7 +263,8 @@ impl Standby {
         };
         let parts = vec![Default::default(); head.pieces.len()];
         self.apply(failover, &[Tail { head, parts }], announce)?;
-        let saved = store.segments.update(|local| (local.start_seq, local.epochs) = (start_seq, epochs));
+        let saved =
+            store.segments.update(|local| (local.start_seq, local.epochs) = (start_seq, epochs));
         let saved = saved.and_then(|()| {
             failover.update_marker(&*store.segments.disk, |marker| {
                 (marker.is_standby, marker.takes_over, marker.has_standby) = (false, false, false);
@@ -269,7 +286,8 @@ impl Standby {
 
     fn check_not_behind(&self, failover: &Failover) -> Result<(), UploadError> {
         let (remote, own) = (read_catalog(&*failover.bucket)?, &self.receiver.position.mark);
-        let is_ahead = |(remote, _): (Catalog, _)| remote.tail_mark().is_some_and(|it| it.next > own.next);
+        let is_ahead =
+            |(remote, _): (Catalog, _)| remote.tail_mark().is_some_and(|it| it.next > own.next);
         if remote.is_some_and(is_ahead) { Err(UploadError::Behind) } else { Ok(()) }
     }
 
@@ -281,14 +299,18 @@ impl Standby {
 
     /// For a clean stop: the active server no longer has to reckon with this one.
     pub(crate) fn leave(self) -> io::Result<()> {
-        let Some(failover) = self.store.failover.as_ref().filter(|_| self.store.is_standby()) else {
+        let Some(failover) = self.store.failover.as_ref().filter(|_| self.store.is_standby())
+        else {
             return Ok(());
         };
         self.save_position()?;
         for _ in 0..3 {
-            let (mut lease, tag) = Lease::read(&*failover.bucket, &self.receiver.position.mark.chain)?;
+            let (mut lease, tag) =
+                Lease::read(&*failover.bucket, &self.receiver.position.mark.chain)?;
             lease.successor.take_if(|id| *id == self.server);
-            if lease.standbys.remove(&self.server).is_none() || lease.write(&*failover.bucket, tag.as_deref())? {
+            if lease.standbys.remove(&self.server).is_none()
+                || lease.write(&*failover.bucket, tag.as_deref())?
+            {
                 break;
             }
         }

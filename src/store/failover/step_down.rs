@@ -29,7 +29,8 @@ fn lengths_in(bucket: &dyn Bucket) -> io::Result<BTreeMap<(u32, String), u32>> {
     for _ in 0..ATTEMPTS {
         let (mut mark, remote) = read()?;
         let listed = remote.segments.into_iter();
-        let mut lengths = BTreeMap::from_iter(listed.filter_map(|(id, it)| Some(((id, it.salt), it.end?))));
+        let mut lengths =
+            BTreeMap::from_iter(listed.filter_map(|(id, it)| Some(((id, it.salt), it.end?))));
         loop {
             let tails = Tail::read(bucket, &mark.chain, mark.next, READ_AT_ONCE)?;
             let count = tails.len();
@@ -60,14 +61,17 @@ impl Store {
             return Ok(false);
         };
         let lengths = lengths_in(&*failover.bucket).map_err(OpenError::Bucket)?;
-        let (local, known, mut has_more) = (self.segments.catalog(), failover.marker().position, false);
+        let (local, known, mut has_more) =
+            (self.segments.catalog(), failover.marker().position, false);
         for (&id, segment) in local.segments.range(local.published_below()..) {
             // The successor's gc may have removed what is known to have been sent.
-            let Some(sent) = known.as_ref().map_or(Some(0), |it| it.len_of(id, &segment.salt)) else {
+            let Some(sent) = known.as_ref().map_or(Some(0), |it| it.len_of(id, &segment.salt))
+            else {
                 continue;
             };
             let sent = sent.max(lengths.get(&(id, segment.salt.clone())).copied().unwrap_or(0));
-            let mut entries = Scanner::new(&*self.segments.file(id)?, id, segment)?.contents(0)?.entries;
+            let mut entries =
+                Scanner::new(&*self.segments.file(id)?, id, segment)?.contents(0)?.entries;
             entries.retain(|entry| entry.location.end() > sent);
             has_more |= !entries.is_empty();
             // gc's copies have old numbers.

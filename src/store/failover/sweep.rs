@@ -31,7 +31,8 @@ impl Sweeper {
     pub(crate) fn wait(&self) -> bool {
         let Some(failover) = &self.store.failover else { return false };
         let (stop, needed_from) = (&failover.gate.stop, &failover.needed_from);
-        let is_due = || (stop.is_set() || needed_from.load(SeqCst) > self.swept_below).then_some(());
+        let is_due =
+            || (stop.is_set() || needed_from.load(SeqCst) > self.swept_below).then_some(());
         failover.needed_from_changed.block_until(Instant::now() + IDLE_TIME, is_due);
         !stop.is_set()
     }

@@ -119,7 +119,9 @@ impl Tail {
         let found = bucket.get_all(&names)?.into_iter().map_while(|bytes| bytes);
         let decode = |((bytes, name), number): ((Bytes, &String), u64)| {
             let fault = format!("the object {name} is damaged, or from a newer hpprd");
-            Self::decode(&bytes).filter(|it| it.head.number == number).ok_or(io::Error::other(fault))
+            Self::decode(&bytes)
+                .filter(|it| it.head.number == number)
+                .ok_or(io::Error::other(fault))
         };
         found.zip(&names).zip(first..).map(decode).collect()
     }
@@ -147,7 +149,8 @@ mod tests {
     fn a_tail_with_any_byte_changed_or_cut_off_is_not_read() {
         let segment = Segment { salt: "salt".into(), end: None, begun: 1, is_cut: false };
         let piece = |id, end| Piece { id, segment: segment.clone(), start: 50, end };
-        let head = Head { pieces: vec![piece(1, 53), piece(2, 50), piece(3, 51)], ..Head::default() };
+        let head =
+            Head { pieces: vec![piece(1, 53), piece(2, 50), piece(3, 51)], ..Head::default() };
         let fill = |piece: &Piece, bytes: &mut [u8]| {
             bytes.fill(piece.id as u8);
             Ok(())

@@ -75,9 +75,13 @@ impl Index {
     }
 
     /// Applies records of any partitions in their order, beside readers, and gives their events.
-    pub(in crate::store) fn apply_in_order(&self, entries: &[Entry]) -> Result<Vec<Event>, StoreError> {
+    pub(in crate::store) fn apply_in_order(
+        &self,
+        entries: &[Entry],
+    ) -> Result<Vec<Event>, StoreError> {
         let partition_of = |entry: &Entry| self.partition_of(self.ids.of_change(&entry.change));
-        let (placed, mut events) = (Vec::from_iter(entries.iter().map(|it| (partition_of(it), it))), Vec::new());
+        let (placed, mut events) =
+            (Vec::from_iter(entries.iter().map(|it| (partition_of(it), it))), Vec::new());
         for run in placed.chunk_by(|one, next| one.0 == next.0) {
             self.change_partition(run[0].0, |batch| {
                 for (_, entry) in run {

@@ -2,8 +2,12 @@
 //!
 //! `HPPR_SIM_CRASHES` sets the length of the run, and `HPPR_SIM_SEED` its first seed.
 
+mod bucket;
 mod disk;
+mod history;
 mod model;
+mod node;
+mod takeovers;
 mod writers;
 
 use std::cell::RefCell;
@@ -20,7 +24,7 @@ use super::index::{Ids, IndexFolder};
 use super::{Collector, OpenError, Options, Repartition, Store, StoreError};
 use crate::packet::Version;
 use disk::{FakeDisk, Faults};
-use model::{FAMILIES, Model};
+use model::{FAMILIES, Model, setting};
 use writers::{Clients, Writers};
 
 const CRASHES_PER_SEED: usize = 10;
@@ -232,8 +236,7 @@ impl Run<'_> {
 fn simulate(first_seed: u64, crashes: usize, skips_batch_syncs: bool) -> Result<Counts, String> {
     let counts = RefCell::new(Counts::default());
     for seed in (first_seed..).take_while(|_| counts.borrow().crashes < crashes) {
-        // LMDB's files are real. In memory, its own syncs do not slow the run.
-        let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
+        let folder = model::index_scratch();
         let mut rng = Rng::with_seed(seed);
         let (mut model, is_upgrade) = (Model::default(), seed % 4 == 3);
         let disk = if is_upgrade {
@@ -264,8 +267,6 @@ fn simulate(first_seed: u64, crashes: usize, skips_batch_syncs: bool) -> Result<
 
 #[test]
 fn every_acknowledged_change_survives() {
-    let setting =
-        |name, default| std::env::var(name).map_or(default, |text| text.parse().expect(name));
     let counts =
         simulate(setting("HPPR_SIM_SEED", 0), setting("HPPR_SIM_CRASHES", 600) as usize, false)
             .unwrap();

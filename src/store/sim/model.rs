@@ -9,6 +9,16 @@ use crate::packet::{ChunkLink, Hash, Kind, Manifest, Packet, PlexBuilder, Prefix
 use crate::sign::SecretKey;
 use crate::store::{LARGE_DATA_BYTES, Reader, Store, StoreError, View, Walk, references};
 
+/// A number from the environment.
+pub(super) fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().expect(name))
+}
+
+/// LMDB's files are real. In memory, its own syncs do not slow the run.
+pub(super) fn index_scratch() -> tempfile::TempDir {
+    tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap()
+}
+
 /// A Plex and the Seals around it.
 pub(super) struct Family {
     pub(super) members: Vec<(Packet, Version)>,

@@ -33,6 +33,11 @@ pub(crate) trait Bucket: Debug + Send + Sync {
     /// An object that is missing counts as deleted.
     fn delete(&self, name: &str) -> io::Result<()>;
 
+    /// The least time between two writes of the catalog.
+    fn write_gap(&self) -> Duration {
+        WRITE_GAP
+    }
+
     /// [`Self::get`] for each name, side by side where that is faster.
     fn get_all(&self, names: &[String]) -> io::Result<Vec<Option<Bytes>>> {
         names.iter().map(|name| Ok(self.get(name)?.map(|found| found.0))).collect()

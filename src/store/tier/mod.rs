@@ -22,13 +22,15 @@ mod variables;
 
 use std::sync::Arc;
 
-pub(crate) use bucket::{Bucket, BucketAddress};
 pub(super) use bucket::read_catalog;
+pub(crate) use bucket::{Bucket, BucketAddress};
 pub(super) use cold::Cold;
 pub(crate) use options::{Durability, FailoverOptions, TierOptions};
 pub(super) use prefix::Prefix;
 pub(crate) use prefix::UploadError;
 pub(super) use state::UploadState;
+#[cfg(test)]
+pub(super) use upload::Progress;
 pub(crate) use upload::Uploader;
 
 use super::{Store, StoreError};

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::bucket::{Bucket, WRITE_GAP, read_catalog};
+use super::bucket::{Bucket, read_catalog};
 use crate::store::catalog::{CATALOG_FILE, Catalog, Published, TailMark, random_name};
 use crate::store::{Store, StoreError};
 
@@ -82,13 +82,20 @@ impl Prefix {
     /// A catalog with our own tails is a successor's, and any other a stranger's.
     fn loss_to(&self, remote: &Catalog) -> UploadError {
         let chain_of = |catalog: &Catalog| catalog.tail_mark().map(|mark| mark.chain.clone());
-        let ours = self.store.segments.with_catalog(chain_of).filter(|_| self.store.failover.is_some());
-        if ours.is_some() && ours == chain_of(remote) { UploadError::Replaced } else { UploadError::Taken }
+        let ours =
+            self.store.segments.with_catalog(chain_of).filter(|_| self.store.failover.is_some());
+        if ours.is_some() && ours == chain_of(remote) {
+            UploadError::Replaced
+        } else {
+            UploadError::Taken
+        }
     }
 
     /// The catalog that a start writes again with a new token, which shuts out every other copy of
     /// this data folder.
-    pub(in crate::store) fn catalog_to_take(&mut self) -> Result<(Catalog, Option<String>), UploadError> {
+    pub(in crate::store) fn catalog_to_take(
+        &mut self,
+    ) -> Result<(Catalog, Option<String>), UploadError> {
         match self.owned_catalog() {
             Err(UploadError::Empty) if !self.store.has_cold_segments()? => {
                 let reset = |local: &mut Catalog| local.published.get_or_insert_default().below = 0;
@@ -100,7 +107,12 @@ impl Prefix {
     }
 
     /// Takes the catalog whoever wrote it, for the writer of the latest fence.
-    pub(in crate::store) fn seize(&mut self, remote: Catalog, mark: TailMark, tag: &str) -> Result<(), UploadError> {
+    pub(in crate::store) fn seize(
+        &mut self,
+        remote: Catalog,
+        mark: TailMark,
+        tag: &str,
+    ) -> Result<(), UploadError> {
         self.store.segments.update(|local| local.published.clone_from(&remote.published))?;
         self.replace(remote, Some(mark), Some(tag))
     }
@@ -138,7 +150,8 @@ impl Prefix {
             let pending = &mut local.published.get_or_insert_default().pending;
             token = pending.get_or_insert(token.clone()).clone();
         })?;
-        catalog.published = Some(Published { token, pending: None, below: catalog.next_segment, tails });
+        catalog.published =
+            Some(Published { token, pending: None, below: catalog.next_segment, tails });
         if !self.put_if(&catalog, tag)? {
             // A retry of our own write fails like this too.
             let (found, found_tag) = read_catalog(&*self.bucket)?.ok_or(UploadError::Empty)?;
@@ -156,7 +169,11 @@ impl Prefix {
     fn put_if(&mut self, catalog: &Catalog, tag: Option<&str>) -> Result<bool, UploadError> {
         let bytes = catalog.encode()?.into();
         if let Some(last) = self.written_at
-            && !self.store.uploads.stop.pause(WRITE_GAP.saturating_sub(last.elapsed()))
+            && !self
+                .store
+                .uploads
+                .stop
+                .pause(self.bucket.write_gap().saturating_sub(last.elapsed()))
         {
             return Err(StoreError::Cancelled.into());
         }

@@ -26,7 +26,8 @@ impl Folder {
         };
         match Catalog::load(&*disk) {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => {}
-            Ok(Some(local)) if is_replaceable(local.clone()) && !Marker::load(&*disk)?.is_standby => {}
+            Ok(Some(local))
+                if is_replaceable(local.clone()) && !Marker::load(&*disk)?.is_standby => {}
             _ => return Err(OpenError::Occupied(self.path().into())),
         }
         copy::restore(&disk, bucket)

@@ -159,7 +159,8 @@ impl Bucket for S3 {
     }
 
     fn get_all(&self, names: &[String]) -> io::Result<Vec<Option<Bytes>>> {
-        let found = self.runtime.block_on(try_join_all(names.iter().map(|it| self.get_async(it))))?;
+        let found =
+            self.runtime.block_on(try_join_all(names.iter().map(|it| self.get_async(it))))?;
         Ok(found.into_iter().map(|found| found.map(|it| it.0)).collect())
     }
 

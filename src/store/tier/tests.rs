@@ -80,8 +80,12 @@ impl Bucket for FakeBucket {
 
 fn start() -> (Arc<Cold>, Arc<FakeBucket>, tempfile::TempDir) {
     let (bucket, folder) = (Arc::new(FakeBucket::default()), tempfile::tempdir().unwrap());
-    let options =
-        TierOptions { bucket: bucket.clone(), local_bytes: None, segment_age: Duration::ZERO, failover: None };
+    let options = TierOptions {
+        bucket: bucket.clone(),
+        local_bytes: None,
+        segment_age: Duration::ZERO,
+        failover: None,
+    };
     (Cold::new(Arc::new(LocalDisk(folder.path().into())), &options, 0), bucket, folder)
 }
 

@@ -58,12 +58,18 @@ impl Uploader {
         let has_uploaded = store.segments.with_catalog(Catalog::published_below) > 0;
         match uploader.begin() {
             Ok(()) => {}
-            Err(UploadError::Failed(error)) if !may_go_on => return Err(UploadError::Unconfirmed(error)),
+            Err(UploadError::Failed(error)) if !may_go_on => {
+                return Err(UploadError::Unconfirmed(error));
+            }
             Err(error @ UploadError::Failed(_)) => uploader.report(&error),
-            Err(error @ UploadError::Unconditional(_)) if has_uploaded && !is_strict && !is_standby => {
+            Err(error @ UploadError::Unconditional(_))
+                if has_uploaded && !is_strict && !is_standby =>
+            {
                 uploader.report(&error);
             }
-            Err(UploadError::Replaced) if !uploader.may_become_standby()? => return Err(UploadError::Taken),
+            Err(UploadError::Replaced) if !uploader.may_become_standby()? => {
+                return Err(UploadError::Taken);
+            }
             Err(error) => return Err(error),
         }
         Ok(Some(Arc::new(uploader)))
@@ -195,7 +201,11 @@ impl Uploader {
         &*self.options.bucket
     }
 
-    pub(in crate::store) fn round(&self, wake_logs: &dyn Fn(), progress: &mut Progress) -> Result<(), UploadError> {
+    pub(in crate::store) fn round(
+        &self,
+        wake_logs: &dyn Fn(),
+        progress: &mut Progress,
+    ) -> Result<(), UploadError> {
         if self.store.is_standby() {
             return self.standby_round(progress);
         }
@@ -217,7 +227,8 @@ impl Uploader {
     /// A standby writes nothing to the bucket, and keeps as much on its disk as it may.
     fn standby_round(&self, progress: &mut Progress) -> Result<(), UploadError> {
         if self.options.local_bytes.is_none() && !progress.has_downloaded {
-            self.store.download_cold(|| self.store.is_standby() && !self.store.uploads.stop.is_set())?;
+            self.store
+                .download_cold(|| self.store.is_standby() && !self.store.uploads.stop.is_set())?;
             progress.has_downloaded = true;
         }
         self.evict(|| Ok(read_catalog(self.bucket())?.ok_or(UploadError::Empty)?.0))
@@ -254,7 +265,8 @@ impl Uploader {
         let sent = before.segments.iter().chain(&progress.uploaded);
         let gone = sent.filter(|(id, _)| !checkpoint.segments.contains_key(id));
         let gone = Vec::from_iter(gone.flat_map(|(&id, segment)| object_names(id, segment)));
-        let replaced = prefix.replace(checkpoint, bookmark.as_ref().map(|it| it.mark.clone()), Some(&tag));
+        let replaced =
+            prefix.replace(checkpoint, bookmark.as_ref().map(|it| it.mark.clone()), Some(&tag));
         // A write that has failed may yet have arrived.
         if !gone.is_empty() || (replaced.is_ok() && !progress.has_published) {
             self.orphans.note(gone);
@@ -333,7 +345,10 @@ impl Uploader {
     }
 
     /// Oldest first, and only what the bucket shows at this moment that it has.
-    fn evict(&self, remote: impl FnOnce() -> Result<Catalog, UploadError>) -> Result<(), UploadError> {
+    fn evict(
+        &self,
+        remote: impl FnOnce() -> Result<Catalog, UploadError>,
+    ) -> Result<(), UploadError> {
         let Some(budget) = self.options.segment_budget() else { return Ok(()) };
         let (store, segments) = (&self.store, &self.store.segments);
         let below = segments.with_catalog(Catalog::published_below);
