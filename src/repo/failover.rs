@@ -19,6 +19,8 @@ const HANDOVER_TIME: Duration = Duration::from_secs(5);
 const POLL_TIME: Duration = Duration::from_millis(50);
 /// How long a standby that stops tries to leave the lease.
 const LEAVING_TIME: Duration = Duration::from_secs(2);
+/// How long an active server that stops waits to learn of a new standby.
+const LAST_LOOK_TIME: Duration = Duration::from_secs(1);
 const PROMOTION_TIME: Duration = Duration::from_secs(60);
 
 pub(crate) struct Failover {
@@ -158,7 +160,7 @@ impl Failover {
                 self.store.stop_failover();
                 let _ = self.following.recv_timeout(LEAVING_TIME);
             }
-            Role::Active if gate.has_standby.load(SeqCst) => {
+            Role::Active if gate.has_standby.load(SeqCst) || self.finds_standby_soon() => {
                 match self.store.send_last_tail(Some(""), Instant::now() + HANDOVER_TIME) {
                     true => tracing::info!("handed over to a standby"),
                     false => tracing::warn!("cannot hand over, so a standby waits for the lease"),
@@ -166,6 +168,13 @@ impl Failover {
             }
             _ => {}
         }
+    }
+
+    fn finds_standby_soon(&self) -> bool {
+        let (store, (report, answer)) = (self.store.clone(), mpsc::channel());
+        let thread = std::thread::Builder::new().name("hpprd-lease".into());
+        thread.spawn(move || report.send(store.finds_standby())).is_ok()
+            && answer.recv_timeout(LAST_LOOK_TIME) == Ok(true)
     }
 
     /// Comes after the logs have closed.

@@ -39,7 +39,11 @@ fn a_standby_takes_over_from_a_killed_server_which_comes_back_as_a_standby() {
 fn a_clean_stop_and_a_promotion_hand_over_at_once_and_lose_nothing() {
     for durability in ["disk", "bucket"] {
         let bucket = MockBucket::start();
-        let [(mut first, _a), (second, _b)] = Site::on(&bucket, durability, "1h").start_pair();
+        // Neither switch waits until the active server has seen its standby.
+        let site = Site::on(&bucket, durability, "1h");
+        let [(mut first, _a), (second, _b)] =
+            [site.start_first(|it| it), site.start_standby(|it| it)];
+        drop(site);
         let packets = [1, 2, 3].map(|number| plex(&format!("//u/a//{number}"), ""));
         first.ring0().store(&packets[0]);
         assert!(first.stop().stderr.contains("handed over to a standby"));
@@ -48,6 +52,7 @@ fn a_clean_stop_and_a_promotion_hand_over_at_once_and_lose_nothing() {
 
         first.restart();
         assert!(chore(first.path(), &["promote"]).contains("this server is the active one now"));
+        await_log(&first, "since the active server has handed over");
         first.ring0().store(&packets[2]);
         first.assert_has(&packets);
         assert!(chore(first.path(), &["promote"]).contains("already"));

@@ -117,7 +117,10 @@ fn a_standby_follows_gc_and_goes_on_after_any_absence() {
         active.ring0().store(kept.last().unwrap());
         let next = tails().pop().unwrap();
         for number in 0..6 {
-            kept.push(plex(&format!("//u/more//{has_left}/{number}"), noise(number, 200_000)));
+            kept.push(plex(
+                &format!("//u/more//{has_left}/{number}"),
+                noise(5000 + kept.len() as u64, 200_000),
+            ));
             active.ring0().store(kept.last().unwrap());
         }
         wait_for("a sweep", || (!has_left || !tails().contains(&next)).then_some(()));

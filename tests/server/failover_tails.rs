@@ -51,7 +51,8 @@ fn a_restore_has_writes_whose_segment_never_closed() {
     await_in_tail(&bucket, b"the last one");
     server.kill();
 
-    let mut restore = chore_command(scratch.path(), &["restore", "--key"]);
+    let mut restore = chore_command(scratch.path(), &["restore"]);
+    restore.arg("--key");
     restore
         .arg(server.path().join("repo.key"))
         .arg("--ring0-key")

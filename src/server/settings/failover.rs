@@ -1,12 +1,13 @@
 //! What the settings of failover mean together.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::Settings;
 use crate::repo::{KEY_FILE, maintenance};
 use crate::sign::SecretKey;
 use crate::store::{Durability, FailoverOptions};
+use crate::wire::RING0_KEY_FILE;
 
 const SHORTEST_LEASE_TIME: Duration = Duration::from_secs(1);
 
@@ -46,11 +47,16 @@ impl Settings {
                 "--standby needs --key, with a copy of the active server's {KEY_FILE}"
             ));
         }
-        let read = |flag, path: &Option<PathBuf>| {
-            let key = path.as_deref().map(maintenance::read_key).transpose();
+        let read = |flag, path: &Option<PathBuf>, file| {
+            // The first start has put it into the folder, so the copy may have been removed.
+            let is_needed = |path: &&Path| path.exists() || !self.path.join(file).exists();
+            let key = path.as_deref().filter(is_needed).map(maintenance::read_key).transpose();
             key.map_err(|error| format!("--{flag}: {error}"))
         };
-        Ok([read("key", &self.standby_key)?, read("ring0-key", &self.standby_ring0_key)?])
+        Ok([
+            read("key", &self.standby_key, KEY_FILE)?,
+            read("ring0-key", &self.standby_ring0_key, RING0_KEY_FILE)?,
+        ])
     }
 
     /// For the start that follows [`crate::server::Server::restart_note`]: the same ports, and

@@ -4,15 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
-use super::lease::{Lease, rank_of};
+use super::lease::{LONE_POLL_TIME, Lease, rank_of};
 use super::state::Failover;
 use crate::store::Store;
 use crate::store::tier::{Durability, UploadError};
 
 /// How soon a standby's request to take over is seen.
 const POLL_TIME: Duration = Duration::from_millis(500);
-/// How soon a first standby is seen.
-const LONE_POLL_TIME: Duration = Duration::from_secs(3);
 /// A standby that has not registered again for this many renewals is forgotten.
 const MAX_SILENT_RENEWALS: u64 = 100;
 /// A standby's write can come between a read and a renewal.
@@ -108,5 +106,15 @@ impl LeaseKeeper {
         }
         self.renewed = Some(now);
         Ok(Some(lease))
+    }
+}
+
+impl Store {
+    /// Asks the bucket, since a standby that has only just registered may not have been seen.
+    pub(crate) fn finds_standby(&self) -> bool {
+        self.failover.as_ref().is_some_and(|Failover { backlog, bucket, .. }| {
+            let lease = backlog.position().map(|it| Lease::read(&**bucket, &it.mark.chain));
+            lease.is_some_and(|lease| lease.is_ok_and(|(lease, _)| !lease.standbys.is_empty()))
+        })
     }
 }

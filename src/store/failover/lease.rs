@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -11,6 +12,8 @@ use crate::store::disk::{decode_line, encode_line};
 use crate::store::tier::Bucket;
 
 const LEASE_OBJECT: &str = "LEASE";
+/// How soon an active server without a standby sees a first one.
+pub(super) const LONE_POLL_TIME: Duration = Duration::from_secs(3);
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(super) struct Lease {

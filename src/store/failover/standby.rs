@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::claim::fence_off;
 use super::gate::Role;
-use super::lease::{Lease, Registration, rank_of};
+use super::lease::{LONE_POLL_TIME, Lease, Registration, rank_of};
 use super::receiver::Receiver;
 use super::state::Failover;
 use super::tail::{Fence, READ_AT_ONCE, Tail};
@@ -41,6 +41,8 @@ pub(crate) struct Standby {
     silence: Duration,
     /// When a promotion was asked for, and when the active server last sent a tail after that.
     promotion: Option<(Instant, Instant)>,
+    /// By then the active server has seen this standby, and reads the lease often.
+    known_from: Instant,
     saved_at: Instant,
 }
 
@@ -55,6 +57,7 @@ impl Standby {
             seen: None,
             silence: Duration::ZERO,
             promotion: None,
+            known_from: Instant::now(),
             saved_at: Instant::now(),
         })
     }
@@ -120,7 +123,8 @@ impl Standby {
         }
         let lease_time = lease.map(|it| options.lease_time.max(Duration::from_millis(it.millis)));
         let is_overdue = |(asked, heard)| {
-            now.duration_since(heard) >= ANSWER_TIME || now.duration_since(asked) >= HANDOVER_TIME
+            now.duration_since(self.known_from.max(heard)) >= ANSWER_TIME
+                || now.duration_since(asked) >= HANDOVER_TIME
         };
         Ok(if position.successor.as_ref().is_some_and(|id| id.is_empty() || *id == self.server) {
             Some("the active server has handed over")
@@ -144,6 +148,9 @@ impl Standby {
         }
         failover.gate.set_active_vias(&lease.vias);
         let (state, registered) = ((lease.rank, lease.renewal), lease.standbys.get(&self.server));
+        if registered.is_none() {
+            self.known_from = now + LONE_POLL_TIME;
+        }
         self.silence = match self.seen.replace((state, now)) {
             // A slow request says little of the time that it took.
             Some((seen, at)) if seen == state && registered.is_some() => {

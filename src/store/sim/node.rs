@@ -139,6 +139,21 @@ impl Node {
         }
     }
 
+    /// gc waits for the batches in flight. If the bucket does not take them soon, a restart ends them.
+    pub(super) fn end_writes(&self) {
+        for tries_left in (0..4).rev() {
+            self.wake_logs(Log::must_close);
+            if self.writers.borrow().iter().all(|writer| matches!(writer, Writer::Idle(_))) {
+                return;
+            }
+            let _ = self.store.ship_tail();
+            if tries_left == 0 {
+                self.store.require_restart();
+            }
+        }
+        self.wake_logs(Log::must_close);
+    }
+
     /// Whether the lock for sending tails is free.
     pub(super) fn can_ship(&self) -> bool {
         self.link.tail_requests.load(SeqCst) == 0

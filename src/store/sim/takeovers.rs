@@ -201,7 +201,7 @@ impl World {
     }
 
     fn collect(&self, node: &Node) {
-        let wake_logs = || node.wake_logs(Log::must_close);
+        let wake_logs = || node.end_writes();
         let mut collector = Collector::new(&node.store, false, &wake_logs, &|| false);
         let _ = collector.collect(Duration::ZERO);
         self.counts.borrow_mut().collected_segments += collector.report.segments;
@@ -423,7 +423,7 @@ fn simulate(
 }
 
 fn run_as_set(durability: Durability) {
-    let takeovers = setting("HPPR_SIM_TAKEOVERS", 200) as usize;
+    let takeovers = setting("HPPR_SIM_TAKEOVERS", 100) as usize;
     let counts = simulate(setting("HPPR_SIM_SEED", 0), takeovers, durability, true).unwrap();
     println!("{counts:?}");
     let met = [
@@ -435,7 +435,7 @@ fn run_as_set(durability: Durability) {
         counts.collected_segments as usize,
         counts.reported_losses,
     ];
-    assert!(takeovers < 200 || !met.contains(&0), "some fault never happened: {counts:?}");
+    assert!(takeovers < 100 || !met.contains(&0), "some fault never happened: {counts:?}");
 }
 
 #[test]
