@@ -373,16 +373,26 @@ impl Segments {
     }
 
     pub(super) fn mark_closed(&self, id: u32, end: u32) -> io::Result<()> {
-        self.fence(id, end, u64::MAX)
+        self.update(|catalog| close(catalog, id, end))
     }
 
     /// Ends a segment before a failed batch whose first number is `failed_seq`.
     pub(super) fn fence(&self, id: u32, end: u32, failed_seq: u64) -> io::Result<()> {
         self.update(|catalog| {
-            self.unfenced_from.fetch_min(failed_seq, SeqCst);
-            if let Some(segment) = catalog.segments.get_mut(&id) {
-                segment.end = Some(end);
-            }
+            // gc's copies have no number, and count for `has_unsaved_fence` all the same.
+            self.unfenced_from.fetch_min(failed_seq.min(u64::MAX - 1), SeqCst);
+            close(catalog, id, end);
         })
+    }
+
+    /// Whether a recovery could find a segment longer than the catalog now says.
+    pub(super) fn has_unsaved_fence(&self) -> bool {
+        self.unfenced_from() != u64::MAX
+    }
+}
+
+fn close(catalog: &mut Catalog, id: u32, end: u32) {
+    if let Some(segment) = catalog.segments.get_mut(&id) {
+        segment.end = Some(end);
     }
 }

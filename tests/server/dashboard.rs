@@ -41,8 +41,13 @@ fn they_name_only_metrics_that_servers_have() {
         .retain(|name| ![' ', '{'].iter().any(|next| pages.contains(&format!("\n{name}{next}"))));
     assert_eq!(
         missing,
-        ["hpprd_upload_lag_seconds"],
-        "only a server with an object store has that"
+        [
+            "hpprd_upload_lag_seconds",
+            "hpprd_active",
+            "hpprd_standby_registered",
+            "hpprd_standby_registered"
+        ],
+        "only a server with an object store has those"
     );
 }
 

@@ -40,6 +40,8 @@ mod failover_clients;
 #[cfg(feature = "object-store")]
 mod failover_history;
 #[cfg(feature = "object-store")]
+mod failover_samples;
+#[cfg(feature = "object-store")]
 mod failover_standby;
 #[cfg(feature = "object-store")]
 mod failover_tails;

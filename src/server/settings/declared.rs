@@ -223,7 +223,7 @@ pub struct Settings {
     #[arg(long, help_heading = STORAGE)]
     accept_loss: bool,
 
-    /// Keep closed segments in this bucket. Keys and region come from the usual AWS_ variables
+    /// Keep the logs in this bucket. Keys and region come from the usual AWS_ variables
     #[arg(long, env = "HPPRD_OBJECT_STORE", value_name = "s3://BUCKET/PREFIX", value_parser = values::bucket, help_heading = OBJECT_STORE)]
     pub(super) object_store: Option<String>,
 

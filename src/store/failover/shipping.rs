@@ -29,13 +29,17 @@ impl Store {
             let mut head = position.next_head();
             (head.below, head.next_segment) = (cut.below, catalog.next_segment);
             head.successor.clone_from(&cut.successor);
+            // What a later start finds beyond a segment's end could never follow it.
+            let may_close = !self.segments.has_unsaved_fence();
             for id in position.open.keys().copied().chain(position.next_segment..head.next_segment)
             {
                 let segment = catalog.segments.get(&id)?;
                 let start = position.len_of(id, &segment.salt)?;
                 let end = cut.ends.get(&id).map_or(start, |&end| end.max(start));
-                let segment =
-                    Segment { end: segment.end.filter(|&it| it == end), ..segment.clone() };
+                let segment = Segment {
+                    end: segment.end.filter(|&it| it == end && may_close),
+                    ..segment.clone()
+                };
                 if end > start || segment.end.is_some() || id >= position.next_segment {
                     head.pieces.push(Piece { id, segment, start, end });
                 }

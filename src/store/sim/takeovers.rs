@@ -367,8 +367,10 @@ impl World {
                     return Err(format!("server {number} reads {version} as {read:?}"));
                 }
             }
-            if *agreed.get_or_insert_with(|| versions.clone()) != versions {
-                return Err(format!("server {number} has other versions than the first"));
+            let first = agreed.get_or_insert_with(|| versions.clone());
+            let is_missing = |it: &&_| !first.contains(it) || !versions.contains(it);
+            if let Some(version) = first.iter().chain(&versions).find(is_missing) {
+                return Err(format!("only one of the servers 0 and {number} has {version}"));
             }
         }
         Ok(())
@@ -452,4 +454,12 @@ fn with_the_disk_whatever_is_lost_is_reported() {
 fn without_fencing_it_fails() {
     let faults = (0..100).filter_map(|seed| simulate(seed, 1, Durability::Bucket, false).err());
     assert!({ faults }.any(|fault| fault.contains("told of, is lost")));
+}
+
+/// A write and the catalog's next save both fail there, and the next start finds the write.
+#[test]
+fn a_segment_whose_end_is_not_saved_stays_open_in_the_tails() {
+    for (seed, durability) in [(217, Durability::Bucket), (262, Durability::Disk)] {
+        simulate(seed, 1, durability, true).unwrap();
+    }
 }
