@@ -97,3 +97,12 @@ groups:
           severity: warning
         annotations:
           summary: "{{ $labels.instance }} answers requests to {{ $labels.site }} with errors."
+      - alert: HpprdStandbyLost
+        expr: >-
+          hpprd_active == 1 and hpprd_standby_registered == 0 and
+          max_over_time(hpprd_standby_registered[1d]) == 1
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} had a standby, and has none now."

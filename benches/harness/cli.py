@@ -29,7 +29,7 @@ def new_parser(name: str, description: str | None) -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     add("--dir", type=Path, default=Path("/var/tmp"), help="where the servers' data goes")
-    add("--bin", type=Path, help="folder with hpprd and hppr-loadgen, in place of a build")
+    add("--bin", type=Path, help="folder with the programs, in place of a build")
     return parser
 
 
@@ -41,7 +41,7 @@ def build(*, for_profiling: bool = False) -> Path:
         variables["CARGO_PROFILE_RELEASE_DEBUG"] = "line-tables-only"
         variables["RUSTFLAGS"] = f"{variables.get('RUSTFLAGS', '')} -Cforce-frame-pointers=yes"
     command = ["cargo", "build", "--release", "--workspace", "--target-dir", str(target)]
-    command += ["--bin", "hpprd", "--bin", "hppr-loadgen"]
+    command += ["--bins"]
     if subprocess.run(command, cwd=ROOT, env=variables, check=False).returncode:
         raise Failure("the release build failed")
     return target / "release"

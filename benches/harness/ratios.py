@@ -1,4 +1,4 @@
-"""What the benchmarks of edges and sites share: where things run, and the rows that they give."""
+"""What several benchmarks share: where things run, and the rows that they give."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

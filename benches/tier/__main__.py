@@ -1,51 +1,24 @@
 """Measures hpprd with and without an object store, a SeaweedFS on loopback, and prints Markdown."""
 
-import os
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
-from urllib.request import ProxyHandler, Request, build_opener
 
 sys.dont_write_bytecode = True
 sys.path.append(str(Path(__file__).resolve().parents[1]))
 
 from harness.cli import build, new_parser, positive, run_main, scratch_folder
-from harness.commands import on_core, output_of
-from harness.daemon import HOST, running
+from harness.commands import output_of
 from harness.hpprd import Hpprd, started
 from harness.machine import describe, two_cores
 from harness.markdown import figure, table
 from harness.network import enter_own_network
+from harness.seaweed import bucket_flags, seaweedfs
 
 SIZE = 1024
 HOT_OBJECTS = 5000
-FILER_PORT, S3_PORT = 8888, 8333
-BUCKET = ["--object-store=s3://bench/tier", f"--object-store-endpoint=http://{HOST}:{S3_PORT}"]
-
-
-def has_made_bucket() -> bool:
-    request = Request(f"http://{HOST}:{FILER_PORT}/buckets/bench/ready", bytes(8192), method="PUT")
-    try:
-        build_opener(ProxyHandler({})).open(request, timeout=30).close()
-    except OSError:
-        return False
-    return True
-
-
-@contextmanager
-def seaweedfs(folder: Path, core: int) -> Iterator[None]:
-    """The network is our own, so the standard ports are free."""
-    folder.mkdir()
-    os.environ.update(AWS_ACCESS_KEY_ID="bench", AWS_SECRET_ACCESS_KEY="bench", NO_PROXY=HOST)
-    flags = [f"-ip={HOST}", f"-dir={folder}", "-master.peers=none", "-master.telemetry=false"]
-    flags += ["-master.volumeSizeLimitMB=256", "-volume.max=32", "-volume.preStopSeconds=0"]
-    with running(on_core(core, "weed", "server", "-s3", *flags), folder / "log") as daemon:
-        daemon.wait_until(has_made_bucket)
-        yield
-        daemon.kill()
+BUCKET = bucket_flags("tier")
 
 
 def bytes_in(folder: Path, pattern: str) -> int:
