@@ -39,7 +39,7 @@
 //! ```
 //!
 //! The default features build the programs too. For the library alone, turn them off, and add
-//! `tls` for the `wss` and `https` vias.
+//! `tls` for the `wss` and `https` vias, and `tokio` for the async client.
 #![warn(missing_docs)]
 
 pub mod client;

@@ -4,6 +4,7 @@ mod cpu;
 mod engine;
 mod hdr_log;
 mod keys;
+mod library;
 mod loads;
 mod login;
 mod objects;
@@ -47,6 +48,9 @@ enum Task {
     Sweep(sweep::Arguments),
     /// Run a load on two servers in turn, and give the medians and their ratio
     Compare(Box<compare::Arguments>),
+    /// Print the GETs a second of one task with the async client
+    #[command(hide = true)]
+    LibraryGet(library::Arguments),
     #[command(flatten)]
     Manual(hppr::manual::Manual),
 }
@@ -70,6 +74,9 @@ fn run(arguments: &Arguments) -> Result<ExitCode> {
         Task::Sweep(steps) => print(options, sweep::run(options, steps, &mut log)?)?.is_clean(),
         Task::Compare(sides) => print(options, compare::run(options, sides, &mut log)?)?.is_clean(),
         Task::Seed(seed) => print(options, loads::seed::run(options, seed)?).map(|_| true)?,
+        Task::LibraryGet(objects) => {
+            print(options, library::run(options, objects)?).map(|_| true)?
+        }
         Task::Manual(manual) => manual.write::<Arguments>().map(|()| true)?,
     };
     Ok(if is_clean { ExitCode::SUCCESS } else { ExitCode::from(EXIT_FAULTS) })

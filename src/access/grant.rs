@@ -3,11 +3,14 @@
 use std::fmt;
 
 use super::config::{ANYONE, RING0};
+use super::join;
 use super::policy::{Operation, Policy, Rule};
 use super::rules::{Account, Group, Rules};
 #[cfg(feature = "server")]
 use crate::packet::Prefix;
-use crate::packet::{Coordinate, Signer, Tai};
+use crate::packet::{Coordinate, Signer, Tai, Verifier};
+#[cfg(feature = "server")]
+use crate::sign::SecretKey;
 use crate::wire::RefusalKind::{Busy, Forbidden, Internal, NotFound, Unauthorized};
 use crate::wire::{OUT_OF_TOUCH, Refusal};
 
@@ -15,7 +18,7 @@ const IDENTITY: &str = "//repo/admin/identity//root/|/";
 const ACCOUNTS: &str = "//repo/admin/ring1//";
 
 /// Whom a request acts as.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum Principal {
     Anyone,
     /// A signer who claims to be a member of an account.
@@ -32,6 +35,18 @@ pub(crate) enum Principal {
     Trusted {
         name: String,
     },
+    /// Nothing may run as it before the claim has been checked.
+    Requester(Box<JoinClaim>),
+}
+
+/// That a signer has asked to join under a name.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct JoinClaim {
+    pub(crate) name: String,
+    pub(crate) signer: Verifier,
+    /// Whom its envelope names.
+    pub(crate) sender: Principal,
+    policy: Policy,
 }
 
 impl Principal {
@@ -40,7 +55,7 @@ impl Principal {
     pub(crate) fn signer(&self) -> Option<Signer> {
         match self {
             Self::Ring1 { signer, .. } | Self::Ring2 { signer, .. } => Some(*signer),
-            Self::Anyone | Self::Trusted { .. } => None,
+            Self::Anyone | Self::Trusted { .. } | Self::Requester(_) => None,
         }
     }
 }
@@ -51,6 +66,7 @@ impl fmt::Display for Principal {
             Self::Anyone => f.write_str(ANYONE),
             Self::Ring1 { name, .. } | Self::Trusted { name } => write!(f, "ring1:{name}"),
             Self::Ring2 { group, signer } => write!(f, "ring2:{group}|{signer}"),
+            Self::Requester(claim) => claim.sender.fmt(f),
         }
     }
 }
@@ -118,6 +134,9 @@ impl Rules {
             Principal::Trusted { name } => (name.as_str(), None),
             Principal::Ring1 { name, signer } => (name.as_str(), Some(signer)),
             Principal::Ring2 { group, signer } => return self.group_grant(group, *signer),
+            Principal::Requester(claim) => {
+                return Ok(Grant { role: Role::Account, policy: &claim.policy, expiry: None });
+            }
         };
         if (name, signer) == (RING0, None) {
             return Ok(Grant { role: Role::Ring0, policy: Policy::empty(), expiry: None });
@@ -132,6 +151,27 @@ impl Rules {
             _ => Role::Account,
         };
         Ok(Grant { role, policy: &account.policy, expiry: account.expiry })
+    }
+
+    /// `sender`, unless only a join request by `signer` could let it read or list `address`.
+    #[cfg(feature = "server")]
+    pub(crate) fn as_requester(
+        &self,
+        sender: Principal,
+        signer: Verifier,
+        operation: Operation,
+        address: &str,
+    ) -> Principal {
+        let Some((name, _)) = join::split(address) else { return sender };
+        let has_own_right = self.grant(&sender).is_ok_and(|grant| grant.allows(operation, address));
+        match join::requester_policy(name, signer) {
+            // Whoever asks with the anonymous key proves nothing.
+            Some(_) if signer == SecretKey::anonymous().verifier() => sender,
+            Some(policy) if !has_own_right && policy.allows(operation, address) => {
+                Principal::Requester(JoinClaim { name: name.into(), signer, sender, policy }.into())
+            }
+            _ => sender,
+        }
     }
 
     fn group_grant<'a>(&'a self, name: &'a str, signer: Signer) -> Result<Grant<'a>, Refusal> {
@@ -187,6 +227,8 @@ impl<'a> Grant<'a> {
                 .and_then(|rest| rest.split_once('/'))
                 .is_some_and(|(_, rest)| rest.starts_with("auth/|/"))
         };
+        let is_join_reply =
+            || join::split(address).is_some_and(|(_, rest)| rest.starts_with("reply/|/"));
         let is_list_of = |group: &str| {
             let rest = address.strip_prefix("//").and_then(|rest| rest.strip_prefix(group));
             rest.is_some_and(|rest| rest.starts_with("/admin/members//root/|/"))
@@ -198,6 +240,9 @@ impl<'a> Grant<'a> {
             }
             (_, Operation::Write) if in_accounts.is_some() => {
                 (false, "only ring0 may write accounts")
+            }
+            (_, Operation::Write) if self.is_anyone() && is_join_reply() => {
+                (false, "anyone may ask to join, and not answer")
             }
             (_, Operation::Read) if is_auth() => {
                 (false, "only ring0 may read an account's auth packet")

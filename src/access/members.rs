@@ -1,12 +1,12 @@
 //! Expands a group's member list through its delegations.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use bytes::Bytes;
 
 use super::config::{ConfigKind, can_be_member, parse_member};
 use super::source::Source;
-use crate::packet::{Coordinate, Head, Layer, Selector, Urc, Verifier, Version};
+use crate::packet::{Coordinate, Hash, Head, Layer, Selector, Urc, Verifier, Version};
 
 const MAX_DEPTH: usize = 8;
 const MAX_LISTS: usize = 1024;
@@ -25,63 +25,81 @@ pub(crate) struct Expansion {
     pub(crate) addresses: HashMap<(Coordinate, Selector), bool>,
 }
 
-impl Expansion {
-    /// Goes breadth first from the list whose head is `first`.
-    pub(crate) fn of(first: Bytes, source: &impl Source) -> Self {
-        let mut expansion = Self::default();
-        let mut queue = VecDeque::new();
-        expansion.enqueue(&mut queue, first, 0);
-        while let Some((bytes, version, depth)) = queue.pop_front() {
-            let headers = Head::parse(&bytes).map(|head| head.headers()).unwrap_or_default();
-            let listed = headers.all("Member").flat_map(parse_member);
-            for (verifier, tags) in listed.filter(|(key, _)| can_be_member(key)) {
-                expansion.members.entry(verifier).or_default().extend(tags.map(String::from));
-            }
-            for line in headers.all("Member-Delegate") {
-                let address = parse_delegate(line, version.coordinate.group(), version.signer);
-                let is_resolved = address.is_some_and(|address| {
-                    if let Some(&was_taken) = expansion.addresses.get(&address) {
-                        return was_taken;
-                    }
-                    // Lines can name far more addresses than hold a list.
-                    if expansion.addresses.len() >= MAX_ADDRESSES {
-                        return false;
-                    }
-                    let list = source.tip(&address.0, &address.1);
-                    expansion.has_unreadable_list |= list.is_err();
-                    let list = list.ok().flatten();
-                    let is_taken =
-                        list.is_some_and(|list| expansion.enqueue(&mut queue, list, depth + 1));
-                    expansion.addresses.insert(address, is_taken);
-                    is_taken
-                });
-                if !is_resolved {
-                    expansion.unresolved.get_or_insert_with(|| line.into());
-                }
-            }
-        }
-        expansion
-    }
+type Address = (Coordinate, Selector);
 
+/// The state of one expansion.
+struct Walk<'a, S> {
+    source: &'a S,
+    expansion: Expansion,
+    /// What each address has led to, so that it is read once.
+    found: HashMap<Address, Option<Bytes>>,
+    /// The fewest steps in which each list has been reached.
+    depths: HashMap<Hash, usize>,
+    /// The lines that led to no list when they were met. A shorter path may yet lead there.
+    doubtful: Vec<(String, Option<Address>)>,
+}
+
+impl<S: Source> Walk<'_, S> {
     /// False if the list is new and past a limit.
-    fn enqueue(
-        &mut self,
-        queue: &mut VecDeque<(Bytes, Version, usize)>,
-        list: Bytes,
-        depth: usize,
-    ) -> bool {
-        let Some(version) = Head::parse(&list).ok().and_then(|head| head.version()) else {
+    fn visit(&mut self, list: &Bytes, depth: usize) -> bool {
+        let Some((head, version)) = Head::parse(list).ok().and_then(|it| Some((it, it.version()?)))
+        else {
             return false;
         };
-        if self.lists.iter().any(|seen| seen.hash == version.hash) {
-            return true;
+        let (lists, earlier) = (&mut self.expansion.lists, self.depths.get(&version.hash).copied());
+        match earlier {
+            Some(earlier) if earlier <= depth => return true,
+            // Its own lines may now get further.
+            Some(_) => {}
+            None if depth > MAX_DEPTH || lists.len() >= MAX_LISTS => return false,
+            None => lists.push(version.clone()),
         }
-        let fits = depth <= MAX_DEPTH && self.lists.len() < MAX_LISTS;
-        if fits {
-            self.lists.push(version.clone());
-            queue.push_back((list, version, depth));
+        self.depths.insert(version.hash, depth);
+        let listed = head.headers().all("Member").flat_map(parse_member);
+        for (verifier, tags) in listed.filter(|(key, _)| can_be_member(key)) {
+            self.expansion.members.entry(verifier).or_default().extend(tags.map(String::from));
         }
-        fits
+        for line in head.headers().all("Member-Delegate") {
+            let address = parse_delegate(line, version.coordinate.group(), version.signer);
+            let is_taken = address.as_ref().is_some_and(|address| self.follow(address, depth + 1));
+            if !is_taken && earlier.is_none() {
+                self.doubtful.push((line.into(), address));
+            }
+        }
+        true
+    }
+
+    fn follow(&mut self, address: &Address, depth: usize) -> bool {
+        // Lines can name far more addresses than hold a list.
+        if !self.found.contains_key(address) && self.found.len() >= MAX_ADDRESSES {
+            return false;
+        }
+        let read = || {
+            let list = self.source.tip(&address.0, &address.1);
+            self.expansion.has_unreadable_list |= list.is_err();
+            list.ok().flatten()
+        };
+        let list = self.found.entry(address.clone()).or_insert_with(read).clone();
+        let is_taken = list.is_some_and(|list| self.visit(&list, depth));
+        *self.expansion.addresses.entry(address.clone()).or_default() |= is_taken;
+        is_taken
+    }
+}
+
+impl Expansion {
+    /// Goes depth first from the list whose head is `first`.
+    pub(crate) fn of(first: Bytes, source: &impl Source) -> Self {
+        let (expansion, found, depths, doubtful) = Default::default();
+        let mut walk = Walk { source, expansion, found, depths, doubtful };
+        walk.visit(&first, 0);
+        let Walk { expansion, found, depths, doubtful, .. } = walk;
+        let is_taken = |address: &Address| {
+            let list = found.get(address).and_then(|list| Head::parse(list.as_ref()?).ok());
+            list.is_some_and(|head| depths.contains_key(&head.hash()))
+        };
+        let unresolved =
+            doubtful.into_iter().find(|(_, address)| !address.as_ref().is_some_and(is_taken));
+        Self { unresolved: unresolved.map(|(line, _)| line), ..expansion }
     }
 
     /// What to tell a caller if some line is unresolved.

@@ -3,6 +3,7 @@
 mod config;
 mod deadline;
 mod grant;
+pub(crate) mod join;
 mod members;
 mod policy;
 mod rules;

@@ -3,12 +3,12 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use super::failover::find_server;
+use super::failover::{check_vias, find_server};
+use super::key_files::ring0_in;
 use super::link::Link;
 use super::transport::{Driver, Endpoint};
-use super::{Credential, Error, Identity, Options, Reply, read_secret};
-use crate::sign::SecretKey;
-use crate::wire::{Command, Flow, Hello, RING0_KEY_FILE, RefusalKind, SOCKET_FILE, Via};
+use super::{Error, Identity, Options, Reply};
+use crate::wire::{Command, Flow, Hello, RefusalKind, SOCKET_FILE, Via};
 
 /// A connection to a repository, as one identity.
 ///
@@ -21,8 +21,6 @@ pub struct Client {
     fallback: Option<Box<Client>>,
     /// The servers that it fails over among. Without any, it sends no request twice.
     pub(super) vias: Vec<Via>,
-    /// How often it has sent requests again.
-    pub(super) repeat_count: u64,
 }
 
 impl Client {
@@ -43,9 +41,7 @@ impl Client {
     /// for [`Options::failover_time`]. No write takes effect twice by that: [`Self::add`] then
     /// chooses the version's TAI itself. An EXCHANGE or a live stream that has begun is not repeated.
     pub fn connect_any(vias: &[Via], identity: Identity, options: Options) -> Result<Self, Error> {
-        if vias.is_empty() || vias.iter().any(|via| via.scheme().flow() == Flow::Udp) {
-            return Err(Error::input("failing over needs at least one via, and none with udp"));
-        }
+        check_vias(vias)?;
         let (via, _) = find_server(vias, &options)?;
         Ok(Self { vias: vias.into(), ..Self::connect_with(&via, identity, options)? })
     }
@@ -57,15 +53,7 @@ impl Client {
         identity: Option<Identity>,
         options: Options,
     ) -> Result<Self, Error> {
-        let identity = match identity {
-            Some(identity) => identity,
-            None => {
-                let path = folder.join(RING0_KEY_FILE);
-                let key = read_secret(&path)?.parse::<SecretKey>();
-                let key = key.map_err(std::io::Error::other).map_err(Error::file(&path))?;
-                Identity::Ring1 { name: "ring0".into(), credential: Credential::Key(key) }
-            }
-        };
+        let identity = identity.map_or_else(|| ring0_in(folder), Ok)?;
         let socket = folder.join(SOCKET_FILE);
         Self::open(Via::unix(&socket), Some(socket), identity, options)
     }
@@ -76,21 +64,11 @@ impl Client {
         identity: Identity,
         options: Options,
     ) -> Result<Self, Error> {
-        if options.timeout.is_zero() || options.window == 0 || options.page_rows == 0 {
-            return Err(Error::input("the time-out, the window and the page must be above zero"));
-        }
+        options.check()?;
         let mut endpoint = Endpoint::new(via, socket_path, &options);
         endpoint.peer().check_flow(&identity)?;
         let link = Some(Link::choose(&mut endpoint, &identity)?);
-        Ok(Self {
-            endpoint,
-            identity,
-            options,
-            link,
-            fallback: None,
-            vias: Vec::new(),
-            repeat_count: 0,
-        })
+        Ok(Self { endpoint, identity, options, link, fallback: None, vias: Vec::new() })
     }
 
     /// The endpoint in use. For a bare host it may be one that HELLO named.
@@ -130,8 +108,7 @@ impl Client {
         }
         if self.link.is_none() && self.vias.len() > 1 {
             let (via, _) = find_server(&self.vias, &self.options)?;
-            let socket_path = via.path().map(Into::into);
-            self.endpoint = Endpoint::new(via, socket_path, &self.options);
+            self.endpoint = Endpoint::at(&via, &self.options);
         }
         match &mut self.link {
             Some(link) => Ok(link),
@@ -154,15 +131,7 @@ impl Client {
         let client = match self.fallback.take() {
             Some(client) => client,
             None => {
-                let via = match &self.options.fallback {
-                    Some(via) => via.clone(),
-                    None => format!("tcp+{}", self.via().authority())
-                        .parse::<Via>()
-                        .map_err(|error| Error::input(error.to_string()))?,
-                };
-                if via.scheme().flow() == Flow::Udp {
-                    return Err(Error::input("the fall-back from UDP cannot be UDP"));
-                }
+                let via = self.options.fallback_for(self.via())?;
                 Box::new(Self::connect_with(&via, Identity::Anyone, self.options.clone())?)
             }
         };

@@ -6,9 +6,10 @@ use std::path::Path;
 
 use zeroize::Zeroizing;
 
-use super::Error;
+use super::{Credential, Error, Identity};
 use crate::packet::LoginKey;
 use crate::sign::{KeyError, SshKey, ssh_public_key};
+use crate::wire::RING0_KEY_FILE;
 
 const MAX_SECRET_FILE_BYTES: usize = 4096;
 /// Enough for any RSA key, so that the error can name its type.
@@ -65,4 +66,12 @@ fn read_small(path: &Path, limit: usize) -> Result<Zeroizing<String>, Error> {
 
 fn bad_file(path: &Path, fault: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> Error {
     Error::file(path)(io::Error::new(io::ErrorKind::InvalidData, fault))
+}
+
+/// ring0, with the key in a server's data folder.
+pub(super) fn ring0_in(folder: &Path) -> Result<Identity, Error> {
+    let path = folder.join(RING0_KEY_FILE);
+    let key =
+        read_secret(&path)?.parse().map_err(std::io::Error::other).map_err(Error::file(&path))?;
+    Ok(Identity::Ring1 { name: "ring0".into(), credential: Credential::Key(key) })
 }

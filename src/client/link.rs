@@ -5,12 +5,12 @@ use std::time::Duration;
 use super::transport::{Driver, Endpoint, Http, Udp};
 use super::{Error, Identity, Reply};
 use crate::packet::Tai;
-use crate::wire::session::Peer;
+use crate::wire::session::{Peer, Session};
 use crate::wire::{Command, Flow, HELLO_REQUEST, Hello};
 
 /// An endpoint that HELLO names may be behind a firewall, so it gets only this long to answer.
-const TRIAL_TIME: Duration = Duration::from_secs(3);
-const MAX_TRIALS: usize = 4;
+pub(super) const TRIAL_TIME: Duration = Duration::from_secs(3);
+pub(super) const MAX_TRIALS: usize = 4;
 
 pub(super) enum Link {
     /// A session, or a trusted local endpoint.
@@ -22,8 +22,27 @@ pub(super) enum Link {
 
 impl Link {
     pub(super) fn open(endpoint: &Endpoint, identity: &Identity) -> Result<Self, Error> {
-        let mut link = Self::connect(endpoint)?;
-        link.peer().log_in(identity).map(|()| link)
+        Self::connect(endpoint)?.log_in(endpoint, identity)
+    }
+
+    /// A password that is refused is tried in the reference's form. A connection has only one key.
+    fn log_in(mut self, endpoint: &Endpoint, identity: &Identity) -> Result<Self, Error> {
+        self.peer().log_in(identity)?;
+        if let Some(other_form) =
+            self.peer().hello().and_then(|hello| identity.reference_form(hello))
+            && !self.is_login_taken()?
+            && let mut other = Self::open(endpoint, &other_form)?
+            && other.is_login_taken()?
+        {
+            return Ok(other);
+        }
+        Ok(self)
+    }
+
+    fn is_login_taken(&mut self) -> Result<bool, Error> {
+        let Self::Stream(driver) = self else { return Ok(true) };
+        driver.session.try_login(Tai::now());
+        driver.wait_for(Session::poll_login)
     }
 
     /// As [`Self::open`], but an `auto` endpoint may become one that its HELLO names.
@@ -39,7 +58,7 @@ impl Link {
         if let Some(choice) = answering {
             (link, *endpoint) = choice;
         }
-        link.peer().log_in(identity).map(|()| link)
+        link.log_in(endpoint, identity)
     }
 
     /// `None` on UDP.

@@ -1,4 +1,4 @@
-//! A blocking client, which trusts nothing that it can check.
+//! A blocking client, which trusts nothing that it can check. The feature `tokio` adds an async one.
 //!
 //! Every packet's hashes and signature are checked, and so is its match with the address that was
 //! asked for.
@@ -52,6 +52,9 @@
 
 #[doc(hidden)]
 pub mod admin;
+mod calls;
+mod channel;
+mod commands;
 mod connection;
 mod content;
 mod exchange;
@@ -73,10 +76,13 @@ pub mod signer;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod status;
+#[cfg(feature = "tokio")]
+pub mod tokio;
 mod transport;
 mod usage;
 mod write;
 
+pub use commands::Member;
 pub use connection::Client;
 #[cfg(feature = "server")]
 pub(crate) use content::charset_of;
@@ -88,7 +94,6 @@ pub use feed::{Audit, Watch};
 pub(crate) use folder::escape_name;
 pub use folder::{Failure, FetchOptions, Outcome, Progress, PublishOptions, Summary};
 pub use key_files::{read_secret, read_ssh_key, read_ssh_public_key};
-pub use listing::Member;
 pub use live::{Publisher, Subscriber};
 pub use options::Options;
 pub use replica::Direction;

@@ -1,8 +1,9 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::Error;
 use crate::packet::Verifier;
-use crate::wire::Via;
+use crate::wire::{Flow, Via};
 
 /// How a [`Client`](super::Client) waits and sends.
 #[derive(Debug, Clone)]
@@ -40,6 +41,26 @@ impl Default for Options {
             verifier: None,
             ca_file: None,
             failover_time: Duration::from_secs(30),
+        }
+    }
+}
+
+impl Options {
+    pub(super) fn check(&self) -> Result<(), Error> {
+        if self.timeout.is_zero() || self.window == 0 || self.page_rows == 0 {
+            return Err(Error::input("the time-out, the window and the page must be above zero"));
+        }
+        Ok(())
+    }
+
+    /// Where to ask for what `udp` cannot carry.
+    pub(super) fn fallback_for(&self, udp: &Via) -> Result<Via, Error> {
+        let same_place = || format!("tcp+{}", udp.authority()).parse::<Via>();
+        match self.fallback.clone().map_or_else(same_place, Ok) {
+            Ok(via) if via.scheme().flow() == Flow::Udp => {
+                Err(Error::input("the fall-back from UDP cannot be UDP"))
+            }
+            via => via.map_err(|error| Error::input(error.to_string())),
         }
     }
 }

@@ -92,6 +92,10 @@ impl Identity {
             Some(("ring2", group)) => {
                 Ok(Self::Ring2 { group: group.into(), key: secrets.key(source)? })
             }
+            _ if account.starts_with("ring2:") && account.contains('/') => Err(secrets.misuse(
+                "a Ring2 login by password ('ring2:GROUP/NAME|PASSWORD') is not built, since its derivation is not \
+                 published. Use the member's key: 'ring2:GROUP|SECRET'".into(),
+            )),
             _ => Err(secrets.misuse(
                 "the signer is not anyone, 'ring1:NAME|PASSWORD' or 'ring2:GROUP|SECRET'".into(),
             )),

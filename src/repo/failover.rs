@@ -23,6 +23,8 @@ const LEAVING_TIME: Duration = Duration::from_secs(2);
 const LAST_LOOK_TIME: Duration = Duration::from_secs(1);
 const PROMOTION_TIME: Duration = Duration::from_secs(60);
 
+type Work = Box<dyn FnOnce(&Store, &Gate) + Send>;
+
 pub(crate) struct Failover {
     store: Arc<Store>,
     /// Disconnects once this server follows no more.
@@ -134,7 +136,7 @@ impl Failover {
             Role::Standby => tracing::info!("this server is a standby"),
             _ => drop(report(gate, Duty::Renewing, keeper.step(Instant::now()))),
         }
-        let start = |name: &str, work: Box<dyn FnOnce(&Store, &Gate) + Send>| {
+        let start = |name: &str, work: Work| {
             let store = store.clone();
             let run = move || store.gate().map(|gate| work(&store, gate));
             std::thread::Builder::new().name(format!("hpprd-{name}")).spawn(run)

@@ -18,8 +18,8 @@ const UDP_RECEIVE_BYTES: usize = 1 << 20;
 #[derive(Debug, thiserror::Error)]
 #[error("cannot listen on {via}: {source}. {}", remedy(.source))]
 pub(super) struct BindError {
-    via: Via,
-    source: io::Error,
+    pub(super) via: Via,
+    pub(super) source: io::Error,
 }
 
 fn remedy(error: &io::Error) -> &'static str {
@@ -67,7 +67,7 @@ impl Binding {
     }
 
     fn network(via: &Via, shard_count: usize, earlier: &mut [Self]) -> io::Result<Self> {
-        let scheme = if via.scheme() == Scheme::Auto { Scheme::Tcp } else { via.scheme() };
+        let scheme = via.scheme();
         let (host, port) = via.host_and_port().unwrap_or_default();
         // Clients assume port 80 for http, and servers 4778.
         let port = if scheme == Scheme::Http { via.given_port().unwrap_or(4778) } else { port };

@@ -37,12 +37,19 @@ pub struct Server {
 }
 
 /// The vias of the settings, and then the data folder's own socket unless it is among them.
-fn bind_all(settings: &Settings, shard_count: usize) -> Result<Vec<Binding>, BindError> {
+/// Also gives how many the first are.
+fn bind_all(settings: &Settings, shard_count: usize) -> Result<(Vec<Binding>, usize), BindError> {
     let mut bindings = Vec::new();
-    for via in &settings.bind {
-        let binding = Binding::new(via, shard_count, &mut bindings)?;
-        bindings.push(binding);
+    for bind in &settings.bind {
+        for via in bind
+            .vias(&settings.bind)
+            .map_err(|source| BindError { via: bind.via.clone(), source })?
+        {
+            let binding = Binding::new(&via, shard_count, &mut bindings)?;
+            bindings.push(binding);
+        }
     }
+    let asked_count = bindings.len();
     let own_socket = settings.path.join(SOCKET_FILE);
     let is_own_socket = |binding: &Binding| {
         binding.via.scheme() == Scheme::Unix
@@ -54,8 +61,7 @@ fn bind_all(settings: &Settings, shard_count: usize) -> Result<Vec<Binding>, Bin
     if !bindings.iter().any(is_own_socket) {
         bindings.push(Binding::new(&Via::unix(&own_socket), shard_count, &mut [])?);
     }
-
-    Ok(bindings)
+    Ok((bindings, asked_count))
 }
 
 fn start_shards(
@@ -112,7 +118,7 @@ impl Server {
         };
         let mut repository = open()?;
         let shard_count = repository.shard_count();
-        let mut bindings = bind_all(&settings, shard_count)?;
+        let (mut bindings, asked_count) = bind_all(&settings, shard_count)?;
         let (monitor_ports, meters) = (Ports::bind(&settings)?, Meters::new(shard_count));
 
         let uploader = match Uploader::claim(repository.store.clone()) {
@@ -137,7 +143,6 @@ impl Server {
             }
         };
         let edge = origins.map(start_edge).transpose()?;
-        let asked_count = settings.bind.len();
         let vias = settings.advertise.iter().chain(bindings.iter().map(|binding| &binding.via));
         let https_port = vias
             .filter(|via| via.scheme() == Scheme::Https)

@@ -13,6 +13,23 @@ use super::format::{self, FIRST_FORMAT, FORMAT, FORMAT_FILE};
 use super::index::{DAMAGE_MARK, IndexFolder};
 use super::{OpenError, Options, Store};
 
+const MAX_OTHER_FILES: usize = 8;
+/// All that a data folder can have at its top, which docs/storage.md lists.
+const OWN_NAMES: [&str; 12] = [
+    "FOLLOW",
+    "LAST_GC",
+    "UPSTREAM",
+    "cache",
+    "control.sock",
+    "hppr.sock",
+    "index",
+    "log",
+    "repo.key",
+    "rescued",
+    "ring0.key",
+    "status.sock",
+];
+
 /// A data folder that this process alone has open.
 pub(crate) struct Folder {
     path: PathBuf,
@@ -23,6 +40,15 @@ pub(crate) struct Folder {
 impl Folder {
     /// Opens the folder, and makes it if it is missing or empty.
     pub(crate) fn open(path: &Path) -> Result<Self, OpenError> {
+        Self::open_beside(path, 0)
+    }
+
+    /// As [`Self::open`], but a new one may have a few files already, such as the server's own output.
+    pub(crate) fn open_to_serve(path: &Path) -> Result<Self, OpenError> {
+        Self::open_beside(path, MAX_OTHER_FILES)
+    }
+
+    fn open_beside(path: &Path, max_other_files: usize) -> Result<Self, OpenError> {
         let failed = |source| OpenError::Path { path: path.into(), source };
         make_folder(path).map_err(failed)?;
         let lock = File::open(path).map_err(failed)?;
@@ -40,11 +66,14 @@ impl Folder {
                 });
             }
             None => {
+                let mut names = disk::Disk::list(&LocalDisk(path.into())).map_err(failed)?;
                 // `lost+found` lets the folder be a mount point.
-                let is_foreign =
-                    |name: &String| !["FORMAT.new", "lost+found"].contains(&name.as_str());
-                if disk::Disk::list(&LocalDisk(path.into())).map_err(failed)?.iter().any(is_foreign)
-                {
+                names.retain(|name| !["FORMAT.new", "lost+found"].contains(&name.as_str()));
+                let is_harmless = |name: &String| {
+                    !OWN_NAMES.contains(&name.strip_suffix(".new").unwrap_or(name))
+                        && path.join(name).symlink_metadata().is_ok_and(|found| found.is_file())
+                };
+                if names.len() > max_other_files || !names.iter().all(is_harmless) {
                     return Err(OpenError::Foreign(path.into()));
                 }
                 folder.write(FORMAT_FILE, FORMAT)?;

@@ -23,6 +23,8 @@ pub(crate) struct AddInput<'a> {
     pub(crate) headers: Vec<(&'a str, &'a str)>,
     pub(crate) seal_by: Option<SealBy>,
     pub(crate) reference: Option<Hash>,
+    /// How many of `headers` came before it.
+    pub(crate) before_reference: usize,
     pub(crate) data_length: Option<u64>,
     pub(crate) data: &'a [u8],
 }
@@ -76,7 +78,10 @@ impl<'a> AddInput<'a> {
                 Hash { kind: Kind::Seal, .. } => {
                     return Err(PacketError::malformed("ADD cannot refer to a Seal"));
                 }
-                hash => self.reference.replace(hash).is_some(),
+                hash => {
+                    self.before_reference = self.headers.len();
+                    self.reference.replace(hash).is_some()
+                }
             },
             "Seal-Sig" => {
                 return Err(PacketError::malformed(

@@ -116,6 +116,11 @@ impl Hello {
             .any(|(name, value)| name == "Extension" && value.split(' ').next() == Some(token))
     }
 
+    /// Whether it comes from this implementation, every release of which has this extension.
+    pub(crate) fn is_ours(&self) -> bool {
+        self.has_extension("paging")
+    }
+
     /// The named endpoints whose scheme we know, with the flow that we speak there. One without a
     /// host is on the host of `current`. A path is left out unless `current` is one, and so is a
     /// loopback address that a remote host names.

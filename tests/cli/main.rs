@@ -5,6 +5,10 @@ mod support;
 
 mod admin;
 mod admin_groups;
+#[cfg(feature = "tokio")]
+mod async_client;
+#[cfg(feature = "tokio")]
+mod async_streams;
 mod checks;
 mod commands;
 mod conditional;
@@ -16,6 +20,7 @@ mod export;
 mod feeds;
 mod fetch;
 mod groups;
+mod join_replies;
 mod library;
 mod listings;
 mod local;
@@ -25,6 +30,8 @@ mod offline;
 mod publish;
 mod publish_repair;
 mod readme;
+mod reference_client;
+mod reference_server;
 mod ssh;
 mod status;
 mod streams;

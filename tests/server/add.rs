@@ -194,3 +194,19 @@ fn a_reference_to_an_unreadable_plex_is_not_found() {
     session.call(Command::Store, sealed.thin().unwrap()).error(NotFound);
     session.store(&sealed);
 }
+
+#[test]
+fn headers_of_one_name_keep_their_places_around_a_reference_and_a_lone_one_makes_a_plex() {
+    let server = Server::start();
+    let mut ring0 = server.ring0();
+    let base = ring0.added("Key: base\nTag: own 1\nTag: own 2\n\ndata");
+    let built = ring0.added(format!("Tag: before\n🖧: {}\nTag: after\nKey: k\n", base.hash()));
+    assert_eq!(
+        Vec::from_iter(built.head().headers().all("Tag")),
+        ["before", "own 1", "own 2", "after"]
+    );
+
+    let named = ring0.added(format!("🖧: {}\n", base.head().blob));
+    ring0.get("//u/index//root").is(&named);
+    assert_eq!(named.data(), b"data");
+}

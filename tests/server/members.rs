@@ -184,3 +184,19 @@ fn an_expansion_reads_at_most_1024_lists() {
     assert!(members(&server, "//lab").error(Invalid).contains("g1021|"));
     assert!(is_admitted(&server, "1020") && !is_admitted(&server, "1021"));
 }
+
+#[test]
+fn delegation_goes_depth_first_and_a_list_counts_by_its_shortest_path() {
+    let server = lab(&(delegate("g1", "a") + &delegate("second", "b")));
+    store_list(&server, "g1", "a", &delegate("first", "c"));
+    let detail = members(&server, "//lab").error(Invalid);
+    assert!(detail.contains(delegate("first", "c").trim_end()), "{detail}");
+
+    // The long way reaches g8 first, where its own line is one step too far.
+    for step in 1..9 {
+        store_list(&server, &format!("g{step}"), "a", &delegate(&format!("g{}", step + 1), "a"));
+    }
+    store_list(&server, "g9", "a", &member("far"));
+    store_list(&server, "second", "b", &delegate("g8", "a"));
+    assert_eq!(members(&server, "//lab").rows(), verifiers(&["far"]));
+}

@@ -238,3 +238,28 @@ fn sites_come_and_go_at_a_reload_and_keep_their_counts() {
         eventually(value, || crate::support::metric(&server, sample));
     }
 }
+
+#[cfg(feature = "tokio")]
+#[test]
+fn the_async_client_checks_the_certificate_and_moves_large_packets_over_wss() {
+    use hppr::client::tokio::Client;
+    use hppr::client::{Credential, Error, Identity, Options};
+
+    let authority = Authority::new();
+    let (server, mut options) = (authority.launch(&[]).start(), Options::default());
+    let identity =
+        Identity::Ring1 { name: "ring0".into(), credential: Credential::Key(server.ring0_key()) };
+    crate::support::on_tokio(async {
+        let untrusted = Client::connect(server.via(Scheme::Wss), Identity::Anyone).await;
+        assert!(matches!(untrusted, Err(Error::Connect { .. })), "{untrusted:?}");
+        options.ca_file = Some(authority.path("ca.pem"));
+        let client =
+            Client::connect_with(server.via(Scheme::Wss), identity, options).await.unwrap();
+        let copy = async |seed| {
+            let packet = plex(&format!("//u/a//{seed}"), noise(seed, 1 << (2 * seed)));
+            client.store(&packet).await.unwrap();
+            assert!(client.get(&packet.hash().into()).await.unwrap() == packet);
+        };
+        futures_util::future::join_all((0..12).map(copy)).await;
+    });
+}

@@ -81,6 +81,13 @@ pub fn await_packet(server: &Server, packet: &Packet) {
     wait_for(&address, || (session.get(&address).0 == *packet.bytes()).then_some(()));
 }
 
+/// Runs a test of the async client on one thread.
+pub fn on_tokio<T>(test: impl Future<Output = T>) -> T {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    runtime
+        .block_on(async { tokio::time::timeout(2 * PATIENCE, test).await.expect("the test hangs") })
+}
+
 /// The same key for the same name.
 pub fn key(name: &str) -> SecretKey {
     SecretKey::from_text(name).unwrap()

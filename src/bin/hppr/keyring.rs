@@ -16,6 +16,7 @@ fn folder() -> Result<PathBuf, Failure> {
     let variable = |name| env::var_os(name).filter(|path| !path.is_empty()).map(PathBuf::from);
     let settings = || variable("XDG_CONFIG_HOME").or(env::home_dir().map(|at| at.join(".config")));
     variable("HPPR_KEYS")
+        .or_else(|| Some(variable("HPPR_CONFIG")?.join("keys")))
         .or_else(|| Some(settings()?.join("hppr").join("keys")))
         .ok_or_else(|| Failure::usage("there is no home folder for keys: set HPPR_KEYS"))
 }

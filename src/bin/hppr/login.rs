@@ -1,12 +1,13 @@
 //! Which repository to reach, and as whom.
 
 use std::env::{self, VarError};
+use std::error::Error;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use hppr::client::{Client, Identity, Options};
 use hppr::packet::Verifier;
-use hppr::wire::{Via, ViaError};
+use hppr::wire::Via;
 
 use crate::failure::Failure;
 use crate::secret;
@@ -65,6 +66,15 @@ impl Login {
     }
 
     pub fn connect(&self) -> Result<Client, Failure> {
+        self.connect_as(None)
+    }
+
+    /// `chosen` takes the place of the flag's or the environment's identity.
+    pub fn connect_as(&self, chosen: Option<Identity>) -> Result<Client, Failure> {
+        let identity_or = |text: Option<&str>| match &chosen {
+            None => text.map(identity).transpose(),
+            chosen => Ok(chosen.clone()),
+        };
         let mut options = self.options();
         options.verifier = self.verifier;
         if let Some(folder) = &self.repo {
@@ -72,7 +82,7 @@ impl Login {
                 return Err(Failure::usage("--repo and --via both say where to connect"));
             }
             // The environment describes another repository, so only the flag counts here.
-            let identity = self.signer.as_deref().map(identity).transpose()?;
+            let identity = identity_or(self.signer.as_deref())?;
             return Ok(Client::connect_to_folder(folder, identity, options)?);
         }
         let Vias(vias) = match &self.via {
@@ -91,8 +101,7 @@ impl Login {
             Some(signer) => Some(signer.clone()),
             None => variable("HPPR_SIGNER")?,
         };
-        let identity = signer.as_deref().map(identity).transpose()?;
-        let identity = identity.unwrap_or_default();
+        let identity = identity_or(signer.as_deref())?.unwrap_or_default();
         Ok(match &vias[..] {
             [via] if self.failover_time.is_none() => Client::connect_with(via, identity, options)?,
             vias => Client::connect_any(vias, identity, options)?,
@@ -104,7 +113,10 @@ impl Login {
 struct Vias(Vec<Via>);
 
 /// A socket's path may have commas of its own, so it takes all the rest.
-fn vias(mut text: &str) -> Result<Vias, ViaError> {
+fn vias(mut text: &str) -> Result<Vias, Box<dyn Error + Send + Sync>> {
+    if text == "route" {
+        return Err("the reference's routes are not built here. Name an endpoint, or tcp+route for that host".into());
+    }
     let mut vias = Vec::new();
     while let Some((first, rest)) = text.split_once(',')
         && let via = first.trim().parse::<Via>()?

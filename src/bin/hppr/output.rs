@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{self, BufWriter, Read, Write};
 use std::path::Path;
+use std::sync::Once;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use hppr::packet::MAX_DATA_BYTES;
@@ -85,5 +86,19 @@ impl Input {
         let found = file.metadata().map_err(Failure::at(&name))?;
         let length = Some(found.len()).filter(|&length| found.is_file() && length > 0);
         Ok(Self { reader: Box::new(file), name, length })
+    }
+}
+
+/// Warns once if the API of a coordinate or a prefix has a `#`.
+pub fn warn_of_api(address: &str) {
+    static WARNED: Once = Once::new();
+    let api = address.trim_start_matches('/').split("//").next().and_then(|it| it.split_once('/'));
+    if let Some((_, api)) = api.filter(|(_, api)| api.contains('#')) {
+        WARNED.call_once(|| {
+            note(&format!(
+                "hppr: warning: the reference server refuses the '#' in the API {}",
+                printable(api)
+            ))
+        });
     }
 }

@@ -48,7 +48,9 @@ impl PacketInput {
         let mut data = (&mut self.reader).take(frame.data_len as u64);
         data.read_to_end(&mut bytes).map_err(Failure::at(&self.name))?;
         self.has_packets = true;
-        Ok(Some(Packet::parse(bytes)?))
+        let packet = Packet::parse(bytes)?;
+        packet.head().plex.inspect(|plex| output::warn_of_api(plex.coordinate().as_str()));
+        Ok(Some(packet))
     }
 }
 

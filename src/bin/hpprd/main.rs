@@ -3,6 +3,7 @@
 mod backup;
 mod check;
 mod config;
+mod daemon;
 mod gc;
 mod logging;
 mod promote;
@@ -29,6 +30,9 @@ struct Arguments {
     // These hold the flags alone. `LoadedSettings` adds the file.
     #[command(flatten)]
     _flags: Settings,
+    /// Go on in the background once ready, and print HPPRD_PID. The log ends there unless stderr is a file
+    #[arg(long)]
+    daemon: bool,
     #[command(subcommand)]
     command: Option<Command>,
 }
@@ -75,7 +79,11 @@ fn main() -> ExitCode {
             let timings = hppr::sign::bench_signatures_for(only.as_deref(), time);
             writeln!(std::io::stdout(), "{timings}").map_err(Into::into)
         }
-        None => serve::run(loaded, &log),
+        None if arguments.daemon && !daemon::is_child() => match daemon::start_child() {
+            Ok(code) => return code,
+            Err(error) => Err(error),
+        },
+        None => serve::run(loaded, &log, arguments.daemon),
         Some(Command::Backup(arguments)) => backup::run(&arguments, settings),
         Some(Command::Gc(arguments)) => gc::run(&arguments, settings),
         Some(Command::Restore(arguments)) => restore::run(&arguments, settings),

@@ -16,12 +16,12 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use crate::logging::Log;
-use crate::systemd;
+use crate::{daemon, systemd};
 
 /// Set by a server that starts itself again.
 const RESTART_VARIABLE: &str = "HPPRD_RESTARTED";
 
-pub fn run(mut loaded: LoadedSettings, log: &Log) -> Result<(), Box<dyn Error>> {
+pub fn run(mut loaded: LoadedSettings, log: &Log, is_daemon: bool) -> Result<(), Box<dyn Error>> {
     // A reload that comes during a long recovery waits for it, and a stop does not.
     let mut signals = Signals::new([SIGHUP])?;
     let (settings, note) = (loaded.settings(), std::env::var(RESTART_VARIABLE).ok());
@@ -47,6 +47,9 @@ pub fn run(mut loaded: LoadedSettings, log: &Log) -> Result<(), Box<dyn Error>> 
         && tracing::enabled!(tracing::Level::INFO)
     {
         let _ = writeln!(std::io::stderr(), "{}", what_to_type_next(&server, &settings.path));
+    }
+    if is_daemon {
+        daemon::detach()?;
     }
     systemd::ready();
     while signals.forever().next() == Some(SIGHUP) {

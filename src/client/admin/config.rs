@@ -15,15 +15,15 @@ pub(super) fn if_present<T>(result: std::result::Result<T, Error>) -> Result<Opt
 }
 
 impl Admin {
-    fn effective_config(&mut self, kind: ConfigKind<'_>) -> Result<Option<PacketHead>> {
-        let address = Urc::Name(kind.coordinate()?, Layer::SealBy(self.repository).into());
+    fn effective_config(&mut self, at: &Coordinate) -> Result<Option<PacketHead>> {
+        let address = Urc::Name(at.clone(), Layer::SealBy(self.repository).into());
         if_present(self.client.headers(&address))
     }
 
     pub(super) fn read(&mut self, kind: ConfigKind<'_>) -> Result<Option<Lines>> {
         let owned = |(name, value): (&str, &str)| (name.into(), value.into());
         Ok(self
-            .effective_config(kind)?
+            .effective_config(&kind.coordinate()?)?
             .map(|tip| Lines(tip.head().headers().iter().map(owned).collect())))
     }
 
@@ -32,8 +32,11 @@ impl Admin {
     }
 
     pub(super) fn write(&mut self, kind: ConfigKind<'_>, lines: &Lines) -> Result<()> {
-        let at = kind.coordinate()?;
-        let before = self.effective_config(kind)?.and_then(|tip| Some(tip.head().plex?.tai));
+        self.write_at(&kind.coordinate()?, lines)
+    }
+
+    pub(super) fn write_at(&mut self, at: &Coordinate, lines: &Lines) -> Result<()> {
+        let before = self.effective_config(at)?.and_then(|tip| Some(tip.head().plex?.tai));
         let tai = Tai::now().max(before.map(Tai::next).unwrap_or_default());
         if Some(tai) == before {
             return declined(format!("{at} is dated at the end of time, and cannot be replaced"));

@@ -130,7 +130,7 @@ impl Admin {
     /// Reads only what bears on `principal`.
     fn rules_for(&mut self, principal: &Principal) -> Result<Rules> {
         let kind = match principal {
-            Principal::Anyone => ConfigKind::AccountAuth(ANYONE),
+            Principal::Anyone | Principal::Requester(_) => ConfigKind::AccountAuth(ANYONE),
             Principal::Ring1 { name, .. } | Principal::Trusted { name } => {
                 ConfigKind::AccountAuth(name)
             }

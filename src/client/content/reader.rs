@@ -1,10 +1,11 @@
+//! Fetches and checks the pieces of a manifest, in order.
+
 use std::collections::VecDeque;
-use std::io::{self, BufRead, Read};
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 
-use crate::client::pipeline::{Answer, Pipeline};
-use crate::client::{Client, Error};
+use crate::client::Error;
+use crate::client::pipeline::{Answer, Holder, Pipeline};
 use crate::packet::{ChunkLink, Hash, Kind, Manifest, Packet, Urc};
 use crate::wire::Command;
 
@@ -12,18 +13,14 @@ use crate::wire::Command;
 const AHEAD_BYTES: u64 = 4 << 20;
 const AHEAD_PIECES: usize = 64;
 
-/// A packet's data, or the content that its manifest describes, with one piece in memory.
-///
-/// Each piece is checked before any of it is given out, and `Content-Hash-Full` before the last
-/// piece is. A read error holds an [`Error`].
-pub struct ContentReader<'c> {
-    pipeline: Pipeline<'c, ChunkLink>,
+pub(in crate::client) struct PieceReader<H: Holder> {
+    pipeline: Pipeline<H, ChunkLink>,
     /// The manifests that are being read, outermost first.
     levels: Vec<Level>,
     ahead_bytes: u64,
     ahead_pieces: usize,
     piece: Bytes,
-    total_len: u64,
+    pub(in crate::client) total_len: u64,
     failed: bool,
 }
 
@@ -33,11 +30,10 @@ struct Level {
     full: Option<(Hash, blake3::Hasher)>,
 }
 
-impl Client {
-    /// Reads `packet`'s content. If it is a manifest, the pieces are fetched as they are needed.
-    pub fn read_content(&mut self, packet: &Packet) -> Result<ContentReader<'_>, Error> {
-        let mut reader = ContentReader {
-            pipeline: Pipeline::new(self),
+impl<H: Holder> PieceReader<H> {
+    pub(in crate::client) fn new(channel: H, packet: &Packet) -> Result<Self, Error> {
+        let mut reader = Self {
+            pipeline: Pipeline::new(channel),
             levels: Vec::new(),
             ahead_bytes: 0,
             ahead_pieces: 0,
@@ -51,28 +47,24 @@ impl Client {
         }
         Ok(reader)
     }
-}
 
-impl ContentReader<'_> {
-    /// The length of the whole content.
-    pub fn total_len(&self) -> u64 {
-        self.total_len
-    }
-
-    /// Takes the rest of the present piece, or the next one. It is empty at the end.
-    pub(in crate::client) fn next_piece(&mut self) -> Result<Bytes, Error> {
+    /// It is empty at the end.
+    pub(in crate::client) async fn next_piece(&mut self) -> Result<Bytes, Error> {
         if std::mem::replace(&mut self.failed, true) {
             return Err(Error::input("an earlier piece of this content could not be read"));
         }
         while self.piece.is_empty() && !self.levels.is_empty() {
-            self.advance()?;
+            self.advance().await?;
         }
         self.failed = false;
         Ok(std::mem::take(&mut self.piece))
     }
 
-    fn advance(&mut self) -> Result<(), Error> {
-        let answer = self.ask_ahead().or_else(|| self.pipeline.receive());
+    async fn advance(&mut self) -> Result<(), Error> {
+        let answer = match self.ask_ahead().await {
+            None => self.pipeline.receive().await,
+            answer => answer,
+        };
         let (link, reply) = answer.ok_or_else(|| bad("its pieces end before its content does"))?;
         self.ahead_bytes -= length(&link);
         self.ahead_pieces -= 1;
@@ -102,7 +94,7 @@ impl ContentReader<'_> {
 
     /// Asks for the next pieces. An inner manifest is asked for alone, since what it links to
     /// comes before the pieces after it.
-    fn ask_ahead(&mut self) -> Option<Answer<ChunkLink>> {
+    async fn ask_ahead(&mut self) -> Option<Answer<ChunkLink>> {
         let level = self.levels.last_mut()?;
         while let Some(link) = level.unasked.pop_front_if(|link| {
             self.ahead_pieces == 0
@@ -113,8 +105,10 @@ impl ContentReader<'_> {
             let hash = link.hash;
             self.ahead_bytes += length(&link);
             self.ahead_pieces += 1;
-            self.pipeline.send(link, Command::Get, Urc::from(hash).to_string().as_bytes());
-            let answer = self.pipeline.make_room();
+            self.pipeline
+                .send(link, Command::Get, Urc::from(hash).to_string().as_bytes(), None)
+                .await;
+            let answer = self.pipeline.make_room().await;
             if answer.is_some() || hash.kind == Kind::Plex {
                 return answer;
             }
@@ -143,29 +137,6 @@ impl ContentReader<'_> {
             }
         }
         Ok(())
-    }
-}
-
-impl BufRead for ContentReader<'_> {
-    fn fill_buf(&mut self) -> io::Result<&[u8]> {
-        if self.piece.is_empty() {
-            // An empty slice would keep the last piece's memory.
-            self.piece = Bytes::new();
-            self.piece = self.next_piece()?;
-        }
-        Ok(&self.piece)
-    }
-
-    fn consume(&mut self, count: usize) {
-        self.piece.advance(count.min(self.piece.len()));
-    }
-}
-
-impl Read for ContentReader<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let count = self.fill_buf()?.read(buffer)?;
-        self.consume(count);
-        Ok(count)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::ContentOptions;
 use crate::client::Error;
-use crate::client::write::build;
+use crate::client::commands::build;
 use crate::packet::release::Piece;
 use crate::packet::{
     Coordinate, Hash, Kind, MAX_DATA_BYTES, MAX_EXTRA_HEADERS, Packet, PlexBuilder, Tai,

@@ -1,11 +1,12 @@
-use std::io::{self, Write};
+//! Stores content a piece at a time, and its version last.
+
 use std::time::{Duration, Instant};
 
-use super::presence::Presence;
 use super::{ContentOptions, Splitter};
-use crate::client::pipeline::Pipeline;
-use crate::client::write::layers;
-use crate::client::{Client, Error};
+use crate::client::Error;
+use crate::client::channel::Channel;
+use crate::client::commands::{Presence, layers, presence};
+use crate::client::pipeline::{Holder, Pipeline};
 use crate::packet::{Hash, Packet, PlexBuilder, Urc};
 use crate::wire::session::MAX_ITEMS;
 use crate::wire::{Command, IfTip};
@@ -13,12 +14,8 @@ use crate::wire::{Command, IfTip};
 /// Content that takes this long for a piece gains nothing from pipelining.
 const SLOW_PIECE: Duration = Duration::from_millis(500);
 
-/// Stores what is written to it, a piece at a time.
-///
-/// The new version appears only when [`Self::finish`] succeeds, after all its pieces are stored.
-#[must_use = "nothing is published until `finish` is called"]
-pub struct ContentWriter<'c> {
-    pipeline: Pipeline<'c, Vec<Hash>>,
+pub(in crate::client) struct PieceWriter<H: Holder> {
+    pipeline: Pipeline<H, Vec<Hash>>,
     /// `None` after a failure, since the content would have a hole.
     splitter: Option<Splitter>,
     piece: Vec<u8>,
@@ -31,17 +28,18 @@ pub struct ContentWriter<'c> {
     inner: Vec<(Hash, Urc)>,
 }
 
-impl Client {
-    /// Starts to store content of any size under `plex`'s coordinate, time and headers.
-    pub fn write_content(
-        &mut self,
+impl<H: Holder> PieceWriter<H> {
+    pub(in crate::client) async fn new(
+        mut channel: H,
         plex: PlexBuilder,
         options: &ContentOptions,
-    ) -> Result<ContentWriter<'_>, Error> {
-        options.if_tip.map_or(Ok(()), |if_tip| self.check_condition(if_tip))?;
-        Ok(ContentWriter {
+    ) -> Result<Self, Error> {
+        if let Some(if_tip) = options.if_tip {
+            channel.check_condition(if_tip).await?;
+        }
+        Ok(Self {
             splitter: Some(Splitter::new(plex, options)?),
-            pipeline: Pipeline::new(self),
+            pipeline: Pipeline::new(channel),
             piece: Vec::new(),
             piece_bytes: options.piece_bytes,
             always_manifest: options.always_manifest,
@@ -51,20 +49,28 @@ impl Client {
             inner: Vec::new(),
         })
     }
-}
 
-impl ContentWriter<'_> {
-    /// Stores the rest, and then the version itself. Gives its hashes, outermost first.
-    ///
-    /// It is [`Error::PieceLost`] if the server no longer has every piece.
-    pub fn finish(mut self) -> Result<Vec<Hash>, Error> {
+    /// Takes the start of `bytes`, or gives `None` if [`Self::send_piece`] must come first. A full
+    /// piece waits for one more byte, since it may be all of the content.
+    pub(in crate::client) fn take(&mut self, bytes: &[u8]) -> Option<usize> {
+        let count = bytes.len().min(self.piece_bytes - self.piece.len());
+        self.piece.extend_from_slice(&bytes[..count]);
+        (count > 0 || bytes.is_empty()).then_some(count)
+    }
+
+    /// Waits until the pieces sent so far are stored. An unfinished piece stays here.
+    pub(in crate::client) async fn flush(&mut self) -> Result<(), Error> {
+        self.drain().await.inspect_err(|_| self.splitter = None)
+    }
+
+    pub(in crate::client) async fn finish(&mut self) -> Result<Vec<Hash>, Error> {
         let mut splitter = self.splitter.take().ok_or_else(failed_before)?;
         let last = std::mem::take(&mut self.piece);
         let root = if splitter.has_pieces() || (self.always_manifest && !last.is_empty()) {
-            self.send_parts(&splitter.piece(&last)?)?;
+            self.send_parts(&splitter.piece(&last)?).await?;
             let (inner, root) = splitter.finish()?;
-            self.send_parts(&inner)?;
-            self.check_parts()?;
+            self.send_parts(&inner).await?;
+            self.check_parts().await?;
             root
         } else {
             splitter.whole(&last)?
@@ -75,90 +81,75 @@ impl ContentWriter<'_> {
             (Some(IfTip::None), Some(greatest)) => Some(IfTip::Is(greatest)),
             (if_tip, _) => if_tip,
         };
-        self.send(&root, if_tip)?;
+        self.send(&root, if_tip).await?;
         // gc keeps a piece for certain only once its manifest is stored.
-        self.check_parts()?;
+        self.check_parts().await?;
         Ok(hashes)
     }
 
-    fn send_piece(&mut self) -> Result<(), Error> {
+    pub(in crate::client) async fn send_piece(&mut self) -> Result<(), Error> {
         let mut splitter = self.splitter.take().ok_or_else(failed_before)?;
-        self.send_parts(&splitter.piece(&self.piece)?)?;
+        self.send_parts(&splitter.piece(&self.piece)?).await?;
         self.piece.clear();
         self.splitter = Some(splitter);
         Ok(())
     }
 
-    fn send_parts(&mut self, packets: &[Packet]) -> Result<(), Error> {
+    async fn send_parts(&mut self, packets: &[Packet]) -> Result<(), Error> {
         for packet in packets {
             let Some(version) = packet.head().version() else {
                 self.blobs.push(packet.hash());
-                self.send(packet, None)?;
+                self.send(packet, None).await?;
                 continue;
             };
             // An inner manifest is a version, so only the first can find the key without one.
             let if_tip = self.if_tip.filter(|&it| it == IfTip::None && self.inner.is_empty());
             self.inner.push((packet.hash(), version.into()));
-            self.send(packet, if_tip)?;
+            self.send(packet, if_tip).await?;
             if if_tip.is_some() {
                 // A loser's further ones would take the tip from the winner's.
-                self.drain()?;
+                self.drain().await?;
             }
         }
         Ok(())
     }
 
     /// Waits for every write, and then asks whether the server still has each part.
-    fn check_parts(&mut self) -> Result<(), Error> {
-        self.drain()?;
+    async fn check_parts(&mut self) -> Result<(), Error> {
+        self.drain().await?;
         let client = self.pipeline.idle_client();
         for blobs in self.blobs.chunks(MAX_ITEMS) {
-            let found = client.presence(&Vec::from_iter(blobs.iter().map(|&hash| hash.into())))?;
+            let addresses = Vec::from_iter(blobs.iter().copied().map(Urc::from));
+            let found = presence(client, &addresses).await?;
             if let Some(index) = found.iter().position(|it| *it != Presence::Present) {
                 return Err(Error::PieceLost(blobs[index]));
             }
         }
         let (hashes, addresses): (Vec<_>, Vec<_>) = self.inner.iter().cloned().unzip();
         // A caller who may write without reading is denied what is there.
-        let lost = client.presence(&addresses)?.iter().position(|it| *it == Presence::Lacking);
+        let lost =
+            presence(client, &addresses).await?.iter().position(|it| *it == Presence::Lacking);
         lost.map_or(Ok(()), |index| Err(Error::PieceLost(hashes[index])))
     }
 
-    fn send(&mut self, packet: &Packet, if_tip: Option<IfTip>) -> Result<(), Error> {
+    async fn send(&mut self, packet: &Packet, if_tip: Option<IfTip>) -> Result<(), Error> {
         // A connection that the server closed meanwhile is replaced only if nothing is in flight.
         if self.last_sent.elapsed() > SLOW_PIECE {
-            self.drain()?;
+            self.drain().await?;
         }
-        self.pipeline.send_if(layers(packet), Command::Store, packet.bytes(), if_tip);
-        while let Some((sent, reply)) = self.pipeline.make_room() {
+        self.pipeline.send(layers(packet), Command::Store, packet.bytes(), if_tip).await;
+        while let Some((sent, reply)) = self.pipeline.make_room().await {
             reply?.confirm(sent)?;
         }
         self.last_sent = Instant::now();
         Ok(())
     }
 
-    fn drain(&mut self) -> Result<(), Error> {
-        while let Some((sent, reply)) = self.pipeline.receive() {
+    async fn drain(&mut self) -> Result<(), Error> {
+        while let Some((sent, reply)) = self.pipeline.receive().await {
             reply?.confirm(sent)?;
         }
         Ok(())
-    }
-}
-
-impl Write for ContentWriter<'_> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        // A full piece waits for one more byte, since it may be all of the content.
-        if self.piece.len() == self.piece_bytes && !bytes.is_empty() {
-            self.send_piece()?;
-        }
-        let count = bytes.len().min(self.piece_bytes - self.piece.len());
-        self.piece.extend_from_slice(&bytes[..count]);
-        Ok(count)
-    }
-
-    /// Waits until the pieces sent so far are stored. An unfinished piece stays here.
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(self.drain().inspect_err(|_| self.splitter = None)?)
     }
 }
 

@@ -8,7 +8,7 @@ use super::globs::Globs;
 use super::keys::KeyFolder;
 use super::report::{Outcome, Progress, Report, Summary};
 use super::target::Target;
-use crate::client::read::narrowed;
+use crate::client::commands::narrowed;
 use crate::client::{Client, Error};
 use crate::packet::release::RELEASE_KEY;
 use crate::packet::{Packet, Prefix, Urc, Verifier};

@@ -5,7 +5,7 @@ use std::io::{Read, Seek, SeekFrom};
 use std::path::Path;
 
 use super::report::Report;
-use crate::client::content::{Presence, is_lacking};
+use crate::client::commands::{Presence, is_lacking};
 use crate::client::{Client, Error};
 use crate::packet::{ChunkLink, Hash, Head, Kind, MAX_DATA_BYTES, Manifest, Packet, Urc};
 

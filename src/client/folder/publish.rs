@@ -11,7 +11,7 @@ use super::plan::{Plan, plan};
 use super::report::{Outcome, Progress, Report, Summary};
 use super::scan::{Item, Scan};
 use super::upload::Upload;
-use crate::client::write::{is_signed_as_asked, is_tip};
+use crate::client::commands::{is_signed_as_asked, is_tip};
 use crate::client::{Client, ContentOptions, Error, content_type};
 use crate::packet::release::RELEASE_KEY;
 use crate::packet::{MAX_DATA_BYTES, Prefix};

@@ -10,16 +10,17 @@ use super::pieces::complete;
 use super::plan::Plan;
 use super::report::Report;
 use super::scan::Item;
+use crate::client::channel::blocking;
+use crate::client::commands::{build, layers};
 use crate::client::content::Splitter;
 use crate::client::pipeline::{Answer, Pipeline};
-use crate::client::write::{build, layers};
 use crate::client::{Client, ContentOptions, Error, PacketHead, content_type};
 use crate::packet::{Hash, Packet, PlexBuilder, Tai, Version};
 use crate::wire::Command;
 
 /// Each write is tagged with its item's index and the hashes that it sent.
 pub(super) struct Upload<'a> {
-    pipeline: Pipeline<'a, (usize, Vec<Hash>)>,
+    pipeline: Pipeline<&'a mut Client, (usize, Vec<Hash>)>,
     failures: BTreeMap<usize, Error>,
     options: ContentOptions,
 }
@@ -135,9 +136,14 @@ impl<'a> Upload<'a> {
 
     fn send(&mut self, index: usize, packets: Vec<Packet>) -> Result<(), Error> {
         for packet in packets {
-            self.pipeline.send((index, layers(&packet)), Command::Store, packet.bytes());
+            blocking(self.pipeline.send(
+                (index, layers(&packet)),
+                Command::Store,
+                packet.bytes(),
+                None,
+            ));
             drop(packet);
-            while let Some(answer) = self.pipeline.make_room() {
+            while let Some(answer) = blocking(self.pipeline.make_room()) {
                 self.take(answer)?;
             }
         }
@@ -145,7 +151,7 @@ impl<'a> Upload<'a> {
     }
 
     fn drain(&mut self) -> Result<(), Error> {
-        while let Some(answer) = self.pipeline.receive() {
+        while let Some(answer) = blocking(self.pipeline.receive()) {
             self.take(answer)?;
         }
         Ok(())

@@ -3,6 +3,8 @@
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
+use crate::client::channel::blocking;
+use crate::client::commands::confirm_stream_end;
 use crate::client::{Client, Error, StreamOptions};
 use crate::packet::{Prefix, Tai};
 use crate::sign::SecretKey;
@@ -64,7 +66,9 @@ impl Publisher {
         self.close_segment()?;
         let driver = self.client.driver().ok_or_else(ended)?;
         driver.half_close();
-        driver.wait_for(|session| self.writer.poll_ok(session))
+        let unconfirmed = driver.wait_for(|session| self.writer.poll_end(session))?;
+        self.client.disconnect();
+        unconfirmed.map_or(Ok(()), |last| blocking(confirm_stream_end(&mut self.client, &last)))
     }
 
     /// Sends what `queue` queues, and then looks whether the server has ended the stream.

@@ -4,8 +4,8 @@
 use std::collections::HashMap;
 
 use crate::client::Error;
+use crate::client::commands::build;
 use crate::client::content::{MAX_LINKS, inner_plex};
-use crate::client::write::build;
 use crate::packet::release::{Piece, Table};
 use crate::packet::{Coordinate, Hash, Packet, Tai};
 

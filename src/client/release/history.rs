@@ -2,8 +2,8 @@
 
 use std::collections::HashSet;
 
+use crate::client::commands::narrowed;
 use crate::client::folder::KeyFolder;
-use crate::client::read::narrowed;
 use crate::client::{Client, Error, PacketHead};
 use crate::packet::release::{RELEASE_KEY, Release};
 use crate::packet::{Coordinate, Hash, Prefix, Tai, Verifier, Version};

@@ -3,8 +3,7 @@
 use unicode_normalization::UnicodeNormalization;
 
 use super::history::{release_key, release_of};
-use crate::client::content::Presence;
-use crate::client::write::build;
+use crate::client::commands::{Presence, build};
 use crate::client::{Client, Error, PacketHead};
 use crate::packet::release::{Previous, Release, ReleaseFacts};
 use crate::packet::{Coordinate, Hash, Kind, Manifest, Packet, PlexBuilder, Prefix, Tai, Version};

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use crate::client::content::Presence;
+use crate::client::commands::Presence;
 use crate::client::folder::Report;
 use crate::client::{Client, Error};
 use crate::packet::{Hash, Packet, Urc};

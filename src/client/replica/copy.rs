@@ -6,8 +6,8 @@ use std::sync::Arc;
 use super::OWN_GROUP;
 use crate::client::{Client, Error, ExchangeItem, Transfer};
 use crate::packet::{Hash, Head, Kind, Manifest, Packet, Urc, Version};
-use crate::wire::RefusalKind;
 use crate::wire::session::MAX_ITEMS;
+use crate::wire::{Hello, RefusalKind};
 
 /// The most bytes of manifests that wait for their pieces, at each depth.
 const MAX_PENDING_BYTES: usize = 8 << 20;
@@ -153,6 +153,14 @@ impl Client {
         mut receive: impl FnMut(&Urc, Packet) -> Result<(), Error>,
     ) -> Result<Vec<(&'i Urc, Error)>, Error> {
         let (mut faults, mut denied) = (Vec::new(), Vec::new());
+        // Another server ends the session at a NEED for a Plex by its hash, so GET asks for those.
+        let is_plex_by_hash =
+            |item: &Urc| matches!(item, Urc::Hash(hash) if hash.kind != Kind::Blob);
+        if items.iter().any(|item| is_plex_by_hash(item))
+            && !self.known_hello()?.is_some_and(Hello::is_ours)
+        {
+            denied.extend(items.extract_if(.., |item| is_plex_by_hash(item)));
+        }
         while !items.is_empty() {
             let needs: Vec<_> =
                 items.iter().map(|&item| ExchangeItem::Need(item.clone())).collect();

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::Endpoint;
 use super::connect::connect;
-use super::stream::ByteStream;
+use super::stream::{ByteStream, retry_until_timeout};
 use crate::client::Error;
 use crate::wire::session::{Buffers, Session};
 
@@ -68,7 +68,10 @@ impl Driver {
 
     /// Ends the sending side. If that fails, the next read says why.
     pub(in crate::client) fn half_close(&mut self) {
-        self.stream.finish_writing().ok();
+        retry_until_timeout(self.session.buffers.timeout(), |wait| {
+            self.stream.finish_writing(wait)
+        })
+        .ok();
     }
 
     /// Reads once. False if neither bytes nor an end came, which may be before `wait` is over.

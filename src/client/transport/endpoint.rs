@@ -43,6 +43,10 @@ impl Endpoint {
         }
     }
 
+    pub(in crate::client) fn at(via: &Via, options: &Options) -> Self {
+        Self::new(via.clone(), via.path().map(Into::into), options)
+    }
+
     /// The protocol's state for a new connection.
     pub(in crate::client) fn peer(&self) -> Peer {
         Peer::new(self.via.clone(), self.verifier)
@@ -79,7 +83,7 @@ impl Endpoint {
     }
 
     /// At least one address.
-    pub(super) fn addresses(&self) -> Result<Vec<SocketAddr>, Error> {
+    pub(in crate::client) fn addresses(&self) -> Result<Vec<SocketAddr>, Error> {
         let found = self.via.host_and_port().map(|place| place.to_socket_addrs()).transpose();
         let addresses: Vec<_> =
             found.map_err(|cause| self.unreachable(cause))?.into_iter().flatten().collect();
@@ -92,7 +96,7 @@ impl Endpoint {
         Ok(addresses)
     }
 
-    pub(super) fn unreachable(&self, cause: io::Error) -> Error {
+    pub(in crate::client) fn unreachable(&self, cause: io::Error) -> Error {
         Error::Connect { via: self.via.clone(), cause }
     }
 }

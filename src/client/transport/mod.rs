@@ -13,12 +13,18 @@ mod tls;
 mod udp;
 mod websocket;
 
+#[cfg(feature = "tokio")]
+pub(super) use connect::layers_over;
 pub(super) use driver::Driver;
 pub(super) use endpoint::Endpoint;
 pub(super) use http::Http;
 pub use quib::QuibStream;
-#[cfg(feature = "server")]
+#[cfg(all(unix, any(feature = "server", feature = "tokio")))]
 pub(crate) use socket::connect_unix;
+#[cfg(feature = "tokio")]
+pub(super) use stream::ByteStream;
 #[cfg(feature = "server")]
 pub(crate) use tls::{read_ca_file, tls_provider};
 pub(super) use udp::Udp;
+#[cfg(feature = "tokio")]
+pub(super) use udp::{local_address_for, repeat_waits};

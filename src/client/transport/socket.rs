@@ -55,8 +55,8 @@ macro_rules! socket_stream {
                 }
             }
 
-            fn finish_writing(&mut self) -> io::Result<()> {
-                self.inner.shutdown(std::net::Shutdown::Write)
+            fn finish_writing(&mut self, _: Duration) -> io::Result<Option<()>> {
+                self.inner.shutdown(std::net::Shutdown::Write).map(Some)
             }
         }
     };

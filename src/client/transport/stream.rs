@@ -11,15 +11,20 @@ use crate::wire::Hello;
 ///
 /// Each call waits at most `wait`, which may be zero, and gives `None` if nothing moved. That lets
 /// one thread serve both directions, also over a transport that cannot be split in two.
-pub(super) trait ByteStream: Send {
+pub(in crate::client) trait ByteStream: Send {
+    /// `None` until the handshakes of all layers are over. Nothing else may be called before.
+    fn shake_hands(&mut self, _wait: Duration) -> Result<Option<()>, Error> {
+        Ok(Some(()))
+    }
+
     /// `Some(0)` is the end of the peer's output.
     fn read(&mut self, buffer: &mut [u8], wait: Duration) -> io::Result<Option<usize>>;
 
     /// After `None`, the next call must start with the same bytes: some may be on their way.
     fn write(&mut self, bytes: &[u8], wait: Duration) -> io::Result<Option<usize>>;
 
-    /// Tells the peer that no more will be written. Reading goes on.
-    fn finish_writing(&mut self) -> io::Result<()>;
+    /// Tells the peer that no more will be written. Reading goes on. It is called until `Some`.
+    fn finish_writing(&mut self, wait: Duration) -> io::Result<Option<()>>;
 
     /// The HELLO of a transport whose handshake carries one, and the key that signed that handshake.
     fn handshake_hello(&self) -> Option<(Hello, Option<Verifier>)> {

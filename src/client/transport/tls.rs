@@ -12,8 +12,7 @@ use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{ClientConfig, ClientConnection, RootCertStore};
 
 use super::Endpoint;
-use super::socket::open_tcp;
-use super::stream::{ByteStream, moved, retry_until_timeout};
+use super::stream::{ByteStream, moved};
 use crate::client::Error;
 
 static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
@@ -47,24 +46,21 @@ pub(crate) fn read_ca_file(path: &Path) -> Result<RootCertStore, Error> {
 struct Tls {
     inner: Box<dyn ByteStream>,
     connection: ClientConnection,
-    timeout: Duration,
+    endpoint: Endpoint,
     /// How many of the caller's bytes are encrypted. They count as written once they are all out.
     taken: usize,
 }
 
-pub(super) fn open(endpoint: &Endpoint) -> Result<Box<dyn ByteStream>, Error> {
+pub(super) fn wrap(
+    endpoint: &Endpoint,
+    inner: Box<dyn ByteStream>,
+) -> Result<Box<dyn ByteStream>, Error> {
     let roots = match &endpoint.ca_file {
         Some(path) => read_ca_file(path)?.into(),
         None => SYSTEM_ROOTS.clone(),
     };
     let connection = start(endpoint, roots).map_err(|cause| endpoint.unreachable(cause))?;
-    let mut tls =
-        Tls { inner: open_tcp(endpoint)?, connection, timeout: endpoint.timeout, taken: 0 };
-    match retry_until_timeout(endpoint.timeout, |wait| tls.drive_handshake(wait)) {
-        Ok(()) => Ok(Box::new(tls)),
-        Err(Error::Disconnected(cause)) => Err(endpoint.unreachable(cause)),
-        Err(error) => Err(error),
-    }
+    Ok(Box::new(Tls { inner, connection, endpoint: endpoint.clone(), taken: 0 }))
 }
 
 fn start(endpoint: &Endpoint, roots: Arc<RootCertStore>) -> io::Result<ClientConnection> {
@@ -114,6 +110,10 @@ impl Tls {
 }
 
 impl ByteStream for Tls {
+    fn shake_hands(&mut self, wait: Duration) -> Result<Option<()>, Error> {
+        self.drive_handshake(wait).map_err(|cause| self.endpoint.unreachable(cause))
+    }
+
     fn read(&mut self, buffer: &mut [u8], wait: Duration) -> io::Result<Option<usize>> {
         // Long enough to take in a record that is there already.
         let (started, longest) = (Instant::now(), wait.max(Duration::from_millis(100)));
@@ -134,9 +134,9 @@ impl ByteStream for Tls {
         Ok(self.flush(wait)?.map(|()| std::mem::take(&mut self.taken)))
     }
 
-    fn finish_writing(&mut self) -> io::Result<()> {
+    fn finish_writing(&mut self, wait: Duration) -> io::Result<Option<()>> {
         self.connection.send_close_notify();
-        Ok(retry_until_timeout(self.timeout, |wait| self.flush(wait))?)
+        self.flush(wait)
     }
 }
 

@@ -20,6 +20,18 @@ pub(in crate::client) struct Udp {
     buffer: Box<[u8]>,
 }
 
+/// How long each try is given.
+pub(in crate::client) fn repeat_waits() -> impl Iterator<Item = Duration> + Send {
+    std::iter::successors(Some(FIRST_WAIT), |&wait| Some(LONGEST_WAIT.min(wait * 2)))
+}
+
+pub(in crate::client) fn local_address_for(peer: SocketAddr) -> SocketAddr {
+    match peer {
+        SocketAddr::V4(_) => (Ipv4Addr::UNSPECIFIED, 0).into(),
+        SocketAddr::V6(_) => (Ipv6Addr::UNSPECIFIED, 0).into(),
+    }
+}
+
 impl Udp {
     pub(in crate::client) fn open(endpoint: &Endpoint) -> Result<Self, Error> {
         Ok(Self {
@@ -51,23 +63,20 @@ impl Udp {
         timeout: Duration,
     ) -> io::Result<Option<usize>> {
         // Replies carry no request id. A socket of its own keeps a late one from a later request.
-        let socket = match address {
-            SocketAddr::V4(_) => UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)),
-            SocketAddr::V6(_) => UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)),
-        }?;
+        let socket = UdpSocket::bind(local_address_for(address))?;
         socket.connect(address)?;
-        let (started, mut wait) = (Instant::now(), FIRST_WAIT);
-        loop {
+        let started = Instant::now();
+        for wait in repeat_waits() {
             let left = timeout.saturating_sub(started.elapsed());
             if left.is_zero() {
-                return Ok(None);
+                break;
             }
             socket.set_read_timeout(Some(wait.min(left)))?;
             moved(socket.send(request))?;
             if let Some(length) = moved(socket.recv(&mut self.buffer))? {
                 return Ok(Some(length));
             }
-            wait = LONGEST_WAIT.min(wait * 2);
         }
+        Ok(None)
     }
 }

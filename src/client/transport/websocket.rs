@@ -14,7 +14,7 @@ use tungstenite::protocol::frame::{Frame, FrameHeader};
 
 use super::Endpoint;
 use super::interim::Interim;
-use super::stream::{ByteStream, retry_until_timeout};
+use super::stream::ByteStream;
 use crate::client::Error;
 
 const MESSAGE_BYTES: usize = 64 << 10;
@@ -23,13 +23,15 @@ const MAX_CONTROL_BYTES: u64 = 125;
 
 pub(super) struct WebSocket {
     inner: Box<dyn ByteStream>,
-    timeout: Duration,
+    key: String,
+    interim: Interim,
     input: BytesMut,
     /// How much of the present data frame has yet to be passed on.
     payload_left: u64,
     is_in_message: bool,
     is_upgraded: bool,
     has_ended: bool,
+    has_finished_writing: bool,
     output: BytesMut,
     /// How many of the caller's bytes are in `output`. They count as written once that is empty.
     taken: usize,
@@ -38,19 +40,18 @@ pub(super) struct WebSocket {
 }
 
 impl WebSocket {
-    pub(super) fn open(
-        endpoint: &Endpoint,
-        inner: Box<dyn ByteStream>,
-    ) -> Result<Box<dyn ByteStream>, Error> {
+    pub(super) fn wrap(endpoint: &Endpoint, inner: Box<dyn ByteStream>) -> Box<dyn ByteStream> {
         let key = generate_key();
         let request = format!(
             "GET / HTTP/1.1\r\nHost: {}\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\
              Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: {key}\r\n\r\n",
             endpoint.via.authority()
         );
-        let mut socket = Self {
+        Box::new(Self {
             inner,
-            timeout: endpoint.timeout,
+            key,
+            interim: Interim::default(),
+            has_finished_writing: false,
             input: BytesMut::new(),
             payload_left: 0,
             is_in_message: false,
@@ -59,21 +60,11 @@ impl WebSocket {
             output: request.as_bytes().into(),
             taken: 0,
             ping: None,
-        };
-        retry_until_timeout(endpoint.timeout, |wait| socket.flush(wait))?;
-        let mut interim = Interim::default();
-        while !socket.is_upgraded {
-            if !socket.take_response(&key, &mut interim)?
-                && retry_until_timeout(endpoint.timeout, |wait| socket.fill(wait))? == 0
-            {
-                return Err(Error::closed());
-            }
-        }
-        Ok(Box::new(socket))
+        })
     }
 
     /// Takes the upgrade, or an interim response ahead of it. False until a whole one has come.
-    fn take_response(&mut self, key: &str, interim: &mut Interim) -> Result<bool, Error> {
+    fn take_response(&mut self) -> Result<bool, Error> {
         let wrong = |fault: &str| Error::WrongAnswer(format!("bad WebSocket upgrade: {fault}"));
         let mut headers = [httparse::EMPTY_HEADER; 100];
         let mut response = httparse::Response::new(&mut headers);
@@ -83,14 +74,14 @@ impl WebSocket {
             _ => return Ok(false),
         };
         let status = response.code.unwrap_or(0);
-        if interim.skips(status)? {
+        if self.interim.skips(status)? {
             self.input.advance(used);
             return Ok(true);
         }
         if status != 101 {
             return Err(Error::HttpStatus(status));
         }
-        let accept = derive_accept_key(key.as_bytes());
+        let accept = derive_accept_key(self.key.as_bytes());
         if !response.headers.iter().any(|header| {
             header.name.eq_ignore_ascii_case("sec-websocket-accept")
                 && header.value == accept.as_bytes()
@@ -168,6 +159,19 @@ impl WebSocket {
 }
 
 impl ByteStream for WebSocket {
+    fn shake_hands(&mut self, wait: Duration) -> Result<Option<()>, Error> {
+        if self.inner.shake_hands(wait)?.is_none()
+            || self.flush(wait).map_err(Error::Disconnected)?.is_none()
+        {
+            return Ok(None);
+        }
+        if self.fill(wait).map_err(Error::Disconnected)? == Some(0) {
+            return Err(Error::closed());
+        }
+        while !self.is_upgraded && self.take_response()? {}
+        Ok(self.is_upgraded.then_some(()))
+    }
+
     fn read(&mut self, buffer: &mut [u8], wait: Duration) -> io::Result<Option<usize>> {
         // One read a call, so that endless pings do not hold off the caller's time-out.
         let mut wait = Some(wait);
@@ -207,9 +211,11 @@ impl ByteStream for WebSocket {
         Ok(self.flush(wait)?.map(|()| std::mem::take(&mut self.taken)))
     }
 
-    fn finish_writing(&mut self) -> io::Result<()> {
-        self.queue_message(&[])?;
-        Ok(retry_until_timeout(self.timeout, |wait| self.flush(wait))?)
+    fn finish_writing(&mut self, wait: Duration) -> io::Result<Option<()>> {
+        if !std::mem::replace(&mut self.has_finished_writing, true) {
+            self.queue_message(&[])?;
+        }
+        self.flush(wait)
     }
 }
 

@@ -26,7 +26,7 @@ fn coordinate_of(
     input: &AddInput<'_>,
     base: Option<&PlexHead<'_>>,
 ) -> Result<Option<Coordinate>, PacketError> {
-    if input.seal_by.is_none() && !input.has_plex_headers() && base.is_none() {
+    if input.seal_by.is_none() && !input.has_plex_headers() && input.reference.is_none() {
         return Ok(None);
     }
     let (group, api, key) =
@@ -106,8 +106,8 @@ pub(super) async fn run(
     let plex = coordinate.clone().map(|coordinate| {
         let plex = PlexBuilder::new(coordinate).tai(tai);
         let inherited = base.into_iter().flat_map(|base| base.headers.iter());
-        inherited
-            .chain(input.headers.iter().copied())
+        let (before, after) = input.headers.split_at(input.before_reference);
+        (before.iter().copied().chain(inherited).chain(after.iter().copied()))
             .fold(plex, |plex, (name, value)| plex.header(name, value))
     });
     plex.as_ref().map(PlexBuilder::header_lines).transpose()?;

@@ -3,9 +3,10 @@
 use super::context::Context;
 use super::stream::Stream;
 use super::{
-    add, audit, detach, exchange, get, hello, ingest, list, members, store, stream_pub, stream_sub,
-    tips, watch,
+    add, audit, detach, exchange, get, hello, ingest, list, members, requester, store, stream_pub,
+    stream_sub, tips, watch,
 };
+use crate::access::Principal;
 use crate::packet::Opening;
 use crate::repo::memory::Room;
 use crate::repo::reply::Reply;
@@ -47,6 +48,9 @@ macro_rules! define_dispatch {
             cx: &Context<'_, impl PacketSource>,
             request: Request<'_>,
         ) -> Result<Reply, Refusal> {
+            if matches!(request.principal, Principal::Requester(_)) {
+                Box::pin(requester::check(cx, request.principal)).await?;
+            }
             // All but the commonest are boxed, which keeps every connection's own state small.
             if matches!(request.command, Command::Get | Command::Headers) {
                 return get::run(cx, request).await;
@@ -64,6 +68,7 @@ macro_rules! define_dispatch {
             cx: &Context<'_, impl PacketSource>,
             request: Request<'_>,
         ) -> Result<Stream, Refusal> {
+            requester::check(cx, request.principal).await?;
             match request.command {
                 $(Command::$variant => when!(
                     $result is Response,

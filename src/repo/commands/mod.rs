@@ -9,6 +9,7 @@ pub(super) mod hello;
 mod ingest;
 mod list;
 mod members;
+mod requester;
 mod store;
 pub(super) mod stream_pub;
 mod stream_sub;

@@ -50,7 +50,7 @@ pub(crate) enum StartError {
 impl Repository {
     /// Waits a moment for the lock of a server that has just been killed.
     pub(crate) fn lock_folder(path: &Path) -> Result<Folder, OpenError> {
-        once_released(|error| matches!(error, OpenError::Locked(_)), || Folder::open(path))
+        once_released(|error| matches!(error, OpenError::Locked(_)), || Folder::open_to_serve(path))
     }
 
     /// Refuses to go on without the object store, if some segments are only there.

@@ -1,8 +1,9 @@
 //! From a request's envelope to its principal, in the protocol's order of checks.
 
 use super::packet::RequestPacket;
-use crate::access::{ANYONE, Principal};
-use crate::packet::{Signer, b64a};
+use crate::access::{ANYONE, Operation, Principal, Rules};
+use crate::packet::{Prefix, Signer, b64a};
+use crate::runtime::Snapshot;
 use crate::sign::random_bytes;
 use crate::wire::RefusalKind::{HelloRequired, Invalid, Unauthorized};
 use crate::wire::{Command, Envelope, Flow, Refusal};
@@ -35,6 +36,32 @@ impl SessionAuth {
 
     pub(super) fn session_id(&self) -> Option<&str> {
         if let Self::Session(id) = self { id.as_deref() } else { None }
+    }
+
+    /// Only a session proves a signer, since a message can be sent again by anybody.
+    pub(super) fn consider_requester(
+        &self,
+        packet: &RequestPacket<'_>,
+        command: Command,
+        sender: Principal,
+        rules: impl FnOnce() -> Snapshot<Rules>,
+    ) -> Principal {
+        let operation = match (command, self) {
+            _ if !packet.argument.starts_with(b"//repo/") => return sender,
+            (Command::Get | Command::Headers, Self::Session(_)) => Operation::Read,
+            (Command::Watch | Command::Tips, Self::Session(_)) => Operation::List,
+            _ => return sender,
+        };
+        let signer = packet.head.and_then(|head| head.seal?.signer.verifier());
+        let prefix = str::from_utf8(packet.argument)
+            .ok()
+            .and_then(|it| it.lines().next()?.parse::<Prefix>().ok());
+        match signer.zip(prefix) {
+            Some((signer, prefix)) => {
+                rules().as_requester(sender, signer, operation, prefix.as_str())
+            }
+            None => sender,
+        }
     }
 
     /// Checks the command, the envelope and the session of a request whose signature is good.

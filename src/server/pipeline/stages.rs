@@ -193,7 +193,11 @@ impl Pipeline {
     ) -> Result<(Command, Principal, Option<IfTip>), Refusal> {
         let identified = auth
             .identify(packet, |name| name == self.repo.rules().identity.name)
-            .and_then(|(command, principal)| Ok((command, principal, packet.if_tip(command)?)));
+            .and_then(|(command, principal)| {
+                let principal =
+                    auth.consider_requester(packet, command, principal, || self.repo.rules());
+                Ok((command, principal, packet.if_tip(command)?))
+            });
         if let Err(refusal) = &identified {
             self.meters.count_request(arrival, packet.command(), Some(refusal.kind));
             if self.repo.repository.is_audited() {

@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
+use super::bind::Bind;
 use super::site::Site;
 use super::values::{
     self, EveryFollow, account_name, advertised, count, host_and_port, network, repo_name, size,
@@ -37,12 +38,12 @@ pub struct Settings {
     #[arg(long, env = "HPPRD_PATH", value_name = "DIR", default_value = "./hppr-data")]
     pub path: PathBuf,
 
-    /// Where to listen, such as tcp+0.0.0.0:4777 or udp+[::1]:0. Port 0 picks a free port
+    /// Where to listen, such as tcp+0.0.0.0:4777 or udp+[::1]:0. Port 0 picks a free port. A bare host:port means tcp and udp, and all+host:port adds ws on the next port and quib on the one before
     #[arg(
         long, env = "HPPRD_BIND", value_name = "VIA", value_delimiter = ',',
         default_values = ["tcp+127.0.0.1:4777", "udp+127.0.0.1:4777", "http+127.0.0.1:4778"]
     )]
-    pub(crate) bind: Vec<Via>,
+    pub(crate) bind: Vec<Bind>,
 
     /// What HELLO names in place of the listeners, such as wss+example.org for a proxy
     #[arg(long, env = "HPPRD_ADVERTISE", value_name = "VIA", value_delimiter = ',', value_parser = advertised)]

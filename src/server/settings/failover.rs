@@ -66,7 +66,7 @@ impl Settings {
         let (vias, metrics): (Vec<String>, Option<String>) =
             serde_json::from_str(note).unwrap_or_default();
         let bind = Vec::from_iter(vias.iter().filter_map(|via| via.parse().ok()));
-        let bind = if bind.len() == self.bind.len() { bind } else { self.bind.clone() };
+        let bind = if bind.is_empty() { self.bind.clone() } else { bind };
         let metrics = self.metrics.clone().map(|place| metrics.unwrap_or(place));
         let mut settings = self.clone();
         (settings.bind, settings.metrics, settings.standby) = (bind, metrics, true);

@@ -13,7 +13,8 @@ pub struct SettingsError(pub(super) String);
 #[derive(Clone)]
 pub(super) enum Source {
     Flag,
-    Environment,
+    /// With the variable.
+    Environment(OsString),
     /// With the line.
     File(PathBuf, usize),
 }
@@ -29,7 +30,7 @@ impl Source {
     pub(super) fn place(&self, key: &Key) -> String {
         match self {
             Self::Flag => format!("--{}", key.name()),
-            Self::Environment => key.0.get_env().unwrap_or_default().to_string_lossy().into(),
+            Self::Environment(name) => name.to_string_lossy().into(),
             Self::File(path, line) => format!("{}:{line}", path.display()),
         }
     }

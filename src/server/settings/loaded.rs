@@ -92,7 +92,7 @@ impl LoadedSettings {
     /// `RUST_LOG` is part of the environment, so it overrides the file.
     pub(super) fn rust_log(&self) -> Option<String> {
         let source = self.choices.get("log-level").map(|given| &given.source);
-        let is_overridden = matches!(source, Some(Source::Flag | Source::Environment));
+        let is_overridden = matches!(source, Some(Source::Flag | Source::Environment(_)));
         std::env::var("RUST_LOG").ok().filter(|filter| !filter.is_empty() && !is_overridden)
     }
 
@@ -157,8 +157,12 @@ fn from_flag(key: &Key, flags: &ArgMatches) -> Option<Given> {
 }
 
 fn from_environment(key: &Key) -> Option<Given> {
-    let value = std::env::var_os(key.0.get_env()?).filter(|value| !value.is_empty())?;
-    Some(Given { source: Source::Environment, values: vec![value] })
+    // The second is the reference's name.
+    let names =
+        key.0.get_env().into_iter().chain((key.name() == "phc").then_some("HPPR_PHC".as_ref()));
+    let (name, value) = { names }
+        .find_map(|it| Some((it, std::env::var_os(it).filter(|value| !value.is_empty())?)))?;
+    Some(Given { source: Source::Environment(name.into()), values: vec![value] })
 }
 
 fn with_file(keys: &[Key], overrides: Choices) -> Result<Choices, SettingsError> {

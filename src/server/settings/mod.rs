@@ -1,5 +1,6 @@
 //! The settings, and the flags, variables and file that they come from.
 
+mod bind;
 mod declared;
 mod edge;
 mod failover;

@@ -52,10 +52,16 @@ impl Settings {
     /// Reads the certificates and keys anew. `None` if no listener needs any.
     pub(crate) fn tls_configs(&self) -> Result<Option<TlsConfigs>, String> {
         let is_https = |via: &Via| via.scheme() == Scheme::Https;
-        if self.redirect_to_https && !self.bind.iter().chain(&self.advertise).any(is_https) {
+        if self.redirect_to_https
+            && !self.bind.iter().map(|it| &it.via).chain(&self.advertise).any(is_https)
+        {
             return Err("--redirect-to-https needs an https via in --bind or --advertise".into());
         }
-        let listener = self.bind.iter().find(|via| is_https(via) || via.scheme() == Scheme::Wss);
+        let listener = self
+            .bind
+            .iter()
+            .map(|it| &it.via)
+            .find(|via| is_https(via) || via.scheme() == Scheme::Wss);
         match (listener, self.tls_cert.len(), self.tls_key.len()) {
             (None, 0, 0) => Ok(None),
             (None, ..) => {

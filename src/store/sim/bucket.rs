@@ -17,6 +17,7 @@ use crate::runtime::lock;
 use crate::store::tier::Bucket;
 
 type Objects = BTreeMap<String, Bytes>;
+type LateRequest = Box<dyn FnOnce(&mut Objects) + Send>;
 
 thread_local! {
     /// What else happens while a request, or its answer, is on its way.
@@ -27,7 +28,7 @@ pub(super) struct FakeBucket {
     rng: Rng,
     objects: Objects,
     /// Requests whose senders have given up, and which may yet arrive.
-    late: Vec<Box<dyn FnOnce(&mut Objects) + Send>>,
+    late: Vec<LateRequest>,
     pub(super) fails_one_in: Option<usize>,
     /// Without it a tail takes a name that is not free, as if fencing had been taken out.
     has_fencing: bool,

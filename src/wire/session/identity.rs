@@ -116,6 +116,15 @@ impl Identity {
         }
     }
 
+    /// For a password: the login that the reference server makes of it, which has no Argon2.
+    pub(crate) fn reference_form(&self, hello: &Hello) -> Option<Self> {
+        let Self::Ring1 { name, credential: Credential::Password(password) } = self else {
+            return None;
+        };
+        let key = SecretKey::from_token(password, name, hello.verifier()?).ok()?;
+        Some(Self::Ring1 { name: name.clone(), credential: Credential::Key(key) })
+    }
+
     /// The public half of [`Self::key`].
     #[cfg(feature = "server")]
     pub(crate) fn signer(&self, hello: &Hello) -> Result<Signer, Error> {

@@ -38,6 +38,7 @@ mod publish;
 mod reply;
 mod requests;
 mod segmenter;
+mod signed_reads;
 mod subscribe;
 #[cfg(test)]
 mod tests;

@@ -19,6 +19,11 @@ impl Peer {
         Self { via, verifier, hello: None, login: None }
     }
 
+    #[cfg(feature = "tokio")]
+    pub(crate) fn without_login(&self) -> Self {
+        Self { hello: self.hello.clone(), ..Self::new(self.via.clone(), self.verifier) }
+    }
+
     /// Refuses an identity or a required key that the flow cannot honour. It needs no connection.
     pub(crate) fn check_flow(&self, identity: &Identity) -> Result<(), Error> {
         let (scheme, flow) = (self.via.scheme(), self.flow());

@@ -1,10 +1,12 @@
 //! STREAM_PUB: an OK, then segments one way, then an OK once the sending side has ended.
 
+use std::io::ErrorKind;
+
 use super::segmenter::Segmenter;
 use super::{Error, Reply, Session};
-use crate::packet::{MAX_DATA_BYTES, Prefix, Tai};
+use crate::packet::{MAX_DATA_BYTES, Prefix, Tai, Urc};
 use crate::sign::SecretKey;
-use crate::wire::Command;
+use crate::wire::{Command, Hello};
 
 /// How a [`Publisher`](crate::client::Publisher) cuts its data.
 #[derive(Debug, Clone)]
@@ -24,7 +26,7 @@ impl Default for StreamOptions {
 ///
 /// After [`Self::start`] a driver waits for [`Self::poll_ok`], and after each write for
 /// [`Self::poll_sent`]. To finish, it closes the segment, waits until that is sent, ends the
-/// socket's sending side, and waits for [`Self::poll_ok`] again. Every segment is then durable.
+/// socket's sending side, and waits for [`Self::poll_end`].
 pub(crate) struct StreamWriter {
     prefix: Prefix,
     segmenter: Segmenter,
@@ -53,6 +55,20 @@ impl StreamWriter {
 
     pub(crate) fn poll_ok(&self, session: &mut Session) -> Result<Option<()>, Error> {
         session.poll_reply()?.as_ref().map(expect_ok).transpose()
+    }
+
+    /// Ours says OK once every segment is durable. Another server just closes, and this then gives
+    /// the last segment's address, which the driver must find there.
+    pub(crate) fn poll_end(&self, session: &mut Session) -> Result<Option<Option<Urc>>, Error> {
+        match self.poll_ok(session) {
+            Err(Error::Disconnected(cause))
+                if cause.kind() == ErrorKind::UnexpectedEof
+                    && !session.peer.hello().is_some_and(Hello::is_ours) =>
+            {
+                Ok(Some(self.segmenter.last_segment()))
+            }
+            ended => Ok(ended?.map(|()| None)),
+        }
     }
 
     /// Queues the start of `data`, closes each segment that it fills, and says how much it took.

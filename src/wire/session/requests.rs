@@ -3,9 +3,10 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use super::signed_reads::SignedReads;
 use super::{Buffers, Error, Peer, Reply};
 use crate::packet::Tai;
-use crate::wire::{Command, HELLO_REQUEST, IfTip, Response};
+use crate::wire::{Command, HELLO_REQUEST, IfTip, RefusalKind, Response};
 
 /// Names a request within its session.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -37,6 +38,7 @@ pub(crate) struct Session {
     /// A result mode has begun, and has not ended cleanly.
     is_reserved: bool,
     is_closed: bool,
+    signed_reads: Option<SignedReads>,
 }
 
 impl Session {
@@ -47,7 +49,16 @@ impl Session {
             buffers.queue(HELLO_REQUEST.into());
         }
         let requests = VecDeque::new();
-        Self { buffers, peer, window, requests, first_id: 0, is_reserved: false, is_closed: false }
+        Self {
+            buffers,
+            peer,
+            window,
+            requests,
+            first_id: 0,
+            is_reserved: false,
+            is_closed: false,
+            signed_reads: None,
+        }
     }
 
     /// `Some` once HELLO is known, and names the required key.
@@ -59,12 +70,38 @@ impl Session {
         hello.transpose().inspect_err(|_| self.close(Error::abandoned()))
     }
 
+    /// Sends a read that every identity may make, whose answer shows whether the login is taken.
+    pub(crate) fn try_login(&mut self, now: Tai) {
+        self.send(Command::Headers, b"//repo/admin/identity//root", None, now);
+    }
+
+    /// `Some(false)` if the server does not know the key of [`Self::try_login`].
+    pub(crate) fn poll_login(&mut self) -> Result<Option<bool>, Error> {
+        match self.poll().map(|answer| answer.1) {
+            Some(Err(error)) if self.is_closed => Err(error),
+            Some(Err(error)) => Ok(Some(error.refusal_kind() != Some(RefusalKind::Unauthorized))),
+            answer => Ok(answer.map(|_| true)),
+        }
+    }
+
+    /// Sends a read that comes again as it was signed the first time, if the server ignores its TAI.
+    #[cfg(feature = "tokio")]
+    pub(crate) fn remember_reads(&mut self) {
+        self.signed_reads =
+            self.peer.hello().is_some_and(|hello| hello.is_ours()).then(SignedReads::default);
+    }
+
     /// Whether another request fits. If not, bytes have to move or answers to be taken first.
     pub(crate) fn has_room(&self) -> bool {
         !self.is_reserved
             && self.requests.len() < self.window
-            && !matches!(self.requests.front(), Some(Request::Rejected(_)))
+            && !self.has_rejection()
             && self.buffers.has_room()
+    }
+
+    /// Whether the oldest request was never sent, so that its answer waits for no byte.
+    pub(crate) fn has_rejection(&self) -> bool {
+        matches!(self.requests.front(), Some(Request::Rejected(_)))
     }
 
     /// Queues a command that has one response. If it cannot be sent, its answer says why. It is
@@ -187,7 +224,11 @@ impl Session {
         if self.is_reserved {
             return Err(Error::input(format!("{command} came while the connection was taken")));
         }
-        let request = self.peer.encode(command, argument, if_tip, now)?;
+        let encode = || self.peer.encode(command, argument, if_tip, now);
+        let request = match &mut self.signed_reads {
+            Some(signed) => signed.get_or_sign(command, argument, encode)?,
+            None => encode()?,
+        };
         if self.is_idle() {
             self.buffers.backlog.clear();
         }

@@ -3,7 +3,7 @@
 use std::hash::{BuildHasher, RandomState};
 
 use crate::packet::trailer::{self, MARKER};
-use crate::packet::{Coordinate, PacketError, PlexBuilder, Prefix, Tai};
+use crate::packet::{Coordinate, Layer, PacketError, PlexBuilder, Prefix, Tai, Urc};
 use crate::sign::SecretKey;
 
 pub(super) struct Segmenter {
@@ -36,13 +36,19 @@ impl Segmenter {
         let folder = format!("{text}{separator}{time:019}-{random:08x}/");
         let (open, data) = (None, Vec::new());
         let segmenter = Self { key, folder, segment_bytes, number: 0, open, data, released: 0 };
-        segmenter.coordinate()?;
+        segmenter.coordinate_of(0)?;
         Ok(segmenter)
     }
 
     /// The number of the segment in flight, if there is one.
     pub(super) fn open_segment(&self) -> Option<u64> {
         self.open.as_ref().map(|_| self.number)
+    }
+
+    /// The address of the last segment that was closed.
+    pub(super) fn last_segment(&self) -> Option<Urc> {
+        let coordinate = self.coordinate_of(self.number.checked_sub(1)?).ok()?;
+        Some(Urc::Name(coordinate, Layer::SealBy(self.key.verifier()).into()))
     }
 
     pub(super) fn push(
@@ -70,13 +76,13 @@ impl Segmenter {
         Ok(())
     }
 
-    fn coordinate(&self) -> Result<Coordinate, PacketError> {
-        format!("{}{:012}", self.folder, self.number).parse()
+    fn coordinate_of(&self, number: u64) -> Result<Coordinate, PacketError> {
+        format!("{}{number:012}", self.folder).parse()
     }
 
     fn append(&mut self, part: &[u8], out: &mut Vec<u8>, now: Tai) -> Result<(), PacketError> {
         if self.open.is_none() {
-            let coordinate = self.coordinate()?;
+            let coordinate = self.coordinate_of(self.number)?;
             out.extend(trailer::opening_line(&coordinate, self.key.verifier()).bytes());
             self.open = Some(PlexBuilder::new(coordinate).tai(now));
         }

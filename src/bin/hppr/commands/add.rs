@@ -27,6 +27,11 @@ impl Add {
     pub fn run(self, login: &Login) -> Result<(), Failure> {
         let key = self.signing.read()?;
         let mut headers = self.headers.pairs()?;
+        self.coord.iter().for_each(|at| output::warn_of_api(at.as_str()));
+        headers
+            .iter()
+            .filter(|it| it.0 == "API")
+            .for_each(|it| output::warn_of_api(&format!("//u/{}", it.1)));
         let mut client = login.connect()?;
         if let (Some(key), Some(at), Some(if_tip)) = (&key, &self.coord, self.condition.if_tip) {
             let data = output::packet_data()?;

@@ -5,10 +5,11 @@ use hppr::client::{ContentOptions, content_type};
 use hppr::packet::Coordinate;
 
 use crate::failure::Failure;
+use crate::keyring;
 use crate::login::Login;
 use crate::output::{self, Input};
 use crate::packet_args::{Condition, ExtraHeaders, PieceSize};
-use crate::secret::SigningKey;
+use crate::secret::{self, SigningKey};
 
 /// Store a file of any size as pieces and a manifest, and print the manifest's hashes
 #[derive(clap::Args)]
@@ -21,6 +22,9 @@ pub struct Chunk {
     headers: ExtraHeaders,
     #[command(flatten)]
     signing: SigningKey,
+    /// The same as --key
+    #[arg(long, value_name = "SECRET", conflicts_with = "key")]
+    seal_by: Option<String>,
     #[command(flatten)]
     piece: PieceSize,
     #[command(flatten)]
@@ -31,7 +35,16 @@ impl Chunk {
     pub fn run(self, login: &Login) -> Result<(), Failure> {
         let input = Input::open(&self.file)?;
         let mut options = ContentOptions::default();
-        options.key = self.signing.read()?;
+        options.key = match self.seal_by.as_deref() {
+            Some("ring0") if !keyring::has("ring0") => {
+                return Err(Failure::usage(
+                    "only add has the repository seal: give --seal-by a secret key",
+                ));
+            }
+            Some(source) => Some(secret::key(source)?),
+            None => self.signing.read()?,
+        };
+        output::warn_of_api(self.coord.as_str());
         options.piece_bytes = self.piece.bytes;
         options.length = input.length;
         options.always_manifest = true;

@@ -44,6 +44,7 @@ pub struct Deploy {
 
 impl Deploy {
     pub fn run(self, login: &Login) -> Result<(), Failure> {
+        output::warn_of_api(self.prefix.as_str());
         let Self { dir, prefix, switching, exclude, include, listings, repair, dry_run, verbose } =
             self;
         let options = DeployOptions {

@@ -1,5 +1,5 @@
-use hppr::client::Credential;
-use hppr::client::admin::JoinRequest;
+use hppr::client::admin::{Admin, JoinRequest};
+use hppr::client::{Credential, Event, Identity, WatchOptions};
 use hppr::packet::Verifier;
 use serde_json::json;
 
@@ -10,6 +10,27 @@ use crate::output;
 use crate::row::Row;
 use crate::secret::SigningKey;
 
+#[derive(clap::Args)]
+pub struct Requester {
+    #[command(flatten)]
+    signing: SigningKey,
+    /// Sign with the key of this password, which is not sent: the text, file:PATH or prompt:
+    #[arg(long, value_name = "SECRET", conflicts_with = "key", required_unless_present = "key")]
+    password: Option<String>,
+}
+
+impl Requester {
+    fn credential(&self, name: &str) -> Result<Credential, Failure> {
+        Ok(match self.signing.read()? {
+            Some(key) => Credential::Key(key),
+            None => Credential::Password(admin_args::new_password(
+                self.password.as_deref().unwrap_or_default(),
+                name,
+            )?),
+        })
+    }
+}
+
 /// Ask for an account, and answer those who ask
 #[derive(clap::Subcommand)]
 pub enum Join {
@@ -18,22 +39,24 @@ pub enum Join {
         /// The account
         name: String,
         #[command(flatten)]
-        signing: SigningKey,
-        /// Sign with the key of this password, which is not sent: the text, file:PATH or prompt:
-        #[arg(
-            long,
-            value_name = "SECRET",
-            conflicts_with = "key",
-            required_unless_present = "key"
-        )]
-        password: Option<String>,
+        requester: Requester,
         /// One line for the operator
         #[arg(short, long, value_name = "TEXT")]
         message: Option<String>,
     },
+    /// Print what has become of your request: pending, approved or denied
+    Status {
+        /// The account that was asked for
+        name: String,
+        #[command(flatten)]
+        requester: Requester,
+        /// Wait until it is no longer pending
+        #[arg(long)]
+        wait: bool,
+    },
     /// Print each request's name, signer, time and message
     List,
-    /// Make a request's signer an account, clear the request, and print the verifier
+    /// Make a request's signer an account, answer and clear the request, and print the verifier
     Approve {
         /// The account
         name: String,
@@ -45,7 +68,7 @@ pub enum Join {
         #[command(flatten)]
         rights: Rights,
     },
-    /// Clear the requests for a name
+    /// Deny and clear the requests for a name
     Reject {
         /// The name that was asked for
         name: String,
@@ -58,15 +81,12 @@ impl Join {
     pub fn run(self, login: &Login) -> Result<(), Failure> {
         let admin = || admin_args::connect(login);
         let signer = match self {
-            Self::Request { name, signing, password, message } => {
-                let credential = match signing.read()? {
-                    Some(key) => Credential::Key(key),
-                    None => Credential::Password(admin_args::new_password(
-                        &password.unwrap_or_default(),
-                        &name,
-                    )?),
-                };
+            Self::Request { name, requester, message } => {
+                let credential = requester.credential(&name)?;
                 admin()?.request_account(&name, &credential, message.as_deref())?
+            }
+            Self::Status { name, requester, wait } => {
+                return print_status(login, &name, &requester, wait);
             }
             Self::Approve { name, verifier, replace, rights } => {
                 admin()?.approve(&name, verifier, replace, &rights.into())?
@@ -75,6 +95,30 @@ impl Join {
             Self::Reject { name, verifier } => return Ok(admin()?.reject(&name, verifier)?),
         };
         output::rows([Row::single("verifier", signer)])
+    }
+}
+
+fn print_status(
+    login: &Login,
+    name: &str,
+    requester: &Requester,
+    must_wait: bool,
+) -> Result<(), Failure> {
+    let credential = requester.credential(name)?;
+    let key = admin_args::connect(login)?.requester_key(name, &credential)?;
+    let identity =
+        Identity::Ring1 { name: "anyone".into(), credential: Credential::Key(key.clone()) };
+    let connect = || login.connect_as(Some(identity.clone()));
+    let watch = || {
+        Ok::<_, Failure>(connect()?.watch(&Admin::reply_prefix(name)?, &WatchOptions::default())?)
+    };
+    let (mut watch, mut admin) = (must_wait.then(watch).transpose()?, Admin::new(connect()?)?);
+    loop {
+        let status = admin.request_status(name, key.verifier())?;
+        let Some(watch) = watch.as_mut().filter(|_| status == "pending") else {
+            return output::rows([Row::single("status", output::printable(&status))]);
+        };
+        watch.find(|event| !matches!(event, Ok(Event::Cursor(_)))).transpose()?;
     }
 }
 

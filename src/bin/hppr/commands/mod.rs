@@ -24,6 +24,7 @@ mod key;
 mod list;
 mod members;
 mod mkpac;
+mod not_built;
 mod publish;
 mod releases;
 mod ring1;
@@ -79,6 +80,10 @@ pub enum Command {
     Join(join::Join),
     #[command(subcommand)]
     Acl(acl::Acl),
+    #[command(hide = true)]
+    Route(not_built::NotBuilt),
+    #[command(hide = true, aliases = ["unmount", "umount", "mounts"])]
+    Mount(not_built::NotBuilt),
     #[command(flatten)]
     Manual(hppr::manual::Manual),
 }
@@ -120,6 +125,8 @@ impl Command {
             Self::Ring2(command) => command.run(login),
             Self::Join(command) => command.run(login),
             Self::Acl(command) => command.run(login),
+            Self::Route(command) => command.run("route", "Name an endpoint with --via"),
+            Self::Mount(command) => command.run("mount", "Copy folders with publish and fetch"),
             Self::Manual(manual) => manual.write::<crate::Arguments>().map_err(Failure::of_writing),
         }
     }

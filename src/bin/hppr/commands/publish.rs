@@ -5,6 +5,7 @@ use hppr::packet::Prefix;
 
 use crate::failure::Failure;
 use crate::login::Login;
+use crate::output;
 use crate::packet_args::PieceSize;
 use crate::progress::ProgressDisplay;
 use crate::secret::SigningKey;
@@ -45,6 +46,7 @@ pub struct Publish {
 
 impl Publish {
     pub fn run(self, login: &Login) -> Result<(), Failure> {
+        output::warn_of_api(self.prefix.as_str());
         let mut options = PublishOptions::default();
         options.key = self.signing.read()?;
         options.delete = self.delete;

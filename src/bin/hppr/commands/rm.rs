@@ -19,6 +19,7 @@ pub struct Rm {
 
 impl Rm {
     pub fn run(self, login: &Login) -> Result<(), Failure> {
+        output::warn_of_api(self.coord.as_str());
         let key = self.signing.read()?;
         let mut client = login.connect()?;
         output::rows(match self.condition.if_tip {

@@ -34,6 +34,7 @@ pub struct StreamPub {
 
 impl StreamPub {
     pub fn run(self, login: &Login) -> Result<(), Failure> {
+        output::warn_of_api(self.prefix.as_str());
         let key = secret::key(&self.key)?;
         let mut options = StreamOptions::default();
         options.segment_bytes = self.segment_size;

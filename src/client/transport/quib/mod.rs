@@ -100,8 +100,8 @@ impl ByteStream for QuibStream {
         self.connection.0.wait_for(wait, |quic| stream::write(quic, self.id, bytes))
     }
 
-    fn finish_writing(&mut self) -> io::Result<()> {
-        self.half_close()
+    fn finish_writing(&mut self, _: Duration) -> io::Result<Option<()>> {
+        self.half_close().map(Some)
     }
 
     fn handshake_hello(&self) -> Option<(Hello, Option<Verifier>)> {

@@ -86,14 +86,20 @@ async fn run(
     };
     let (mut idle_at, mut is_leaving, mut guard) =
         (Instant::now() + pipeline.settings().idle_time, false, None);
+    let mut is_drained = false;
     loop {
         let is_idle = session.streams.is_empty();
-        let working = pipe.wait(&connection.link, pace, |context| session.poll(context));
+        // With no stream and all output sent, only input can give `h2` anything to do.
+        let needs_input = is_idle && !is_leaving && is_drained;
+        let working = pipe.wait(&connection.link, pace, |context| {
+            if needs_input && !pipe.has_input() { Poll::Pending } else { session.poll(context) }
+        });
         let waited = if is_idle { until(idle_at, working).await } else { Some(working.await) };
         let is_over = waited.transpose()?.is_some_and(|over| over.is_some());
         if session.has_served && guard.is_none() {
             guard = pipeline.begin_work().ok();
         }
+        is_drained = pipe.has_room() && outflow.is_empty();
         pipe.flush(connection).await?;
         guard.take_if(|_| session.streams.is_empty() && outflow.is_empty());
         let now = Instant::now();

@@ -28,7 +28,12 @@ struct Buffers {
 pub(super) struct Pipe(Rc<RefCell<Buffers>>);
 
 impl Pipe {
-    fn has_input(&self) -> bool {
+    /// If not, `h2` may have more to write.
+    pub(super) fn has_room(&self) -> bool {
+        self.0.borrow().output.len() < MAX_OUTPUT_BYTES
+    }
+
+    pub(super) fn has_input(&self) -> bool {
         !self.0.borrow().input.is_empty()
     }
 

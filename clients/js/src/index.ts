@@ -1,0 +1,13 @@
+export { nextTai } from "./address.js";
+export { type PlexOptions, buildBlob, buildPlex, buildSeal, toThin } from "./build.js";
+export { type Data, decodeB64a, encodeB64a } from "./bytes.js";
+export { Client, type ConnectOptions, type WriteOptions } from "./client.js";
+export { type ErrorCode, HpprError } from "./error.js";
+export type { Header, HeaderInput } from "./headers.js";
+export { SecretKey, verify } from "./keys.js";
+export type { Identity } from "./login.js";
+export { type Head, type Packet, headerOf, isDeletionMark, parsePacket } from "./packet.js";
+export { keyFromPassword } from "./password.js";
+export { fromTrailer, toTrailer } from "./trailer.js";
+export { type VerifiedFetchOptions, verifiedFetch } from "./verified-fetch.js";
+export type { Watch, WatchEvent, WatchOptions } from "./watch.js";
