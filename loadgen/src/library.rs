@@ -25,8 +25,7 @@ pub fn run(options: &Options, Arguments { folder, count }: &Arguments) -> Result
         .map(|number| format!("{folder}{number}").parse())
         .collect::<Result<Vec<Urc>, _>>()?;
     ensure!(!addresses.is_empty(), "there are no objects to read");
-    let (time, depth) =
-        (options.duration.unwrap_or(Duration::from_secs(5)), options.depth.get() as usize);
+    let (time, depth) = (options.duration.unwrap_or(Duration::from_secs(5)), options.depth.get());
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let (client, started) = (Client::connect(via, Identity::Anyone).await?, Instant::now());
         let drawn = std::iter::from_fn(|| {

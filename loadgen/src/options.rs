@@ -42,7 +42,7 @@ pub struct Options {
     connections: NonZeroUsize,
     /// Requests in flight on each connection
     #[arg(short, long, global = true, default_value = "1")]
-    depth: NonZeroUsize,
+    pub depth: NonZeroUsize,
     /// Threads that share the connections
     #[arg(short, long, global = true, default_value = "1")]
     threads: NonZeroUsize,

@@ -245,7 +245,9 @@ fn kills_pauses_and_cuts_lose_nothing() {
 fn kills_pauses_and_cuts_lose_nothing_on_seaweedfs() {
     let seaweed = Seaweed::start();
     let takeovers = std::env::var("HPPR_TAKEOVERS").map_or(9, |text| text.parse().unwrap());
-    let launch = seaweed.launch("a").env("HPPRD_SEGMENT_AGE", "3s");
+    // Each new standby reads every segment's summary, so a long run has larger segments.
+    let segment_age = format!("{}s", usize::max(takeovers / 3, 3));
+    let launch = seaweed.launch("a").env("HPPRD_SEGMENT_AGE", &segment_age);
     assert_nothing_is_lost(Site::new(launch, seaweed.address(), "bucket", "1s"), takeovers);
 }
 

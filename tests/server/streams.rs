@@ -132,18 +132,50 @@ fn a_stalled_subscriber_delays_nobody_and_is_closed() {
 fn prefixes_that_overlap_have_one_publisher_at_a_time() {
     let server = Server::start();
     let first = server.ring0().publish("//u/live//cam/");
-    for prefix in ["//u/live//cam/", "//u/live//cam/1", "//u/live//ca", "//u/live//", "//u/"] {
+    for prefix in ["//u/live//cam/", "//u/live//cam/1", "//u/live//cam", "//u/live//", "//u/"] {
         for _ in 0..4 {
             let mut session = server.ring0();
             session.call(Command::StreamPub, prefix).error(Busy);
             session.get("//u/live//cam").error(NotFound);
         }
     }
-    for prefix in ["//u/live//camera/", "//u/live/hd//", "//v/"] {
+    for prefix in ["//u/live//camera/", "//u/live//ca", "//u/live/hd//", "//v/"] {
         server.ring0().publish(prefix).finish();
     }
     first.finish();
     server.ring0().publish("//u/").finish();
+}
+
+#[test]
+fn names_that_only_start_alike_have_a_publisher_and_an_audience_each() {
+    let server = Server::start();
+    let mut audit = server.ring0().audit("command=STREAM_SUB").unwrap();
+    let mut subscribe = |prefix| {
+        let subscriber = server.anyone().subscribe(prefix);
+        audit.line();
+        subscriber
+    };
+    let mut short = server.ring0().publish("//u/tv//live");
+    let (mut of_short, mut of_long) =
+        ([subscribe("//u/tv//live")], vec![subscribe("//u/tv//live2")]);
+    // Alone, the shorter prefix has every name that starts with it.
+    let early = segment(&seal("//u/tv//live2/0", "early"));
+    relay(&mut short, &mut of_short, &early);
+    of_long[0].expect_bytes(&early);
+
+    let (opening, rest) = halves(&seal("//u/tv//live/1", "held open"));
+    relay(&mut short, &mut of_short, &opening);
+    let mut long = server.ring0().publish("//u/tv//live2");
+    of_long.push(subscribe("//u/tv//live2"));
+    gather(&mut long, &mut of_long, &seal("//u/tv//live2/1", "second"));
+    relay(&mut short, &mut of_short, &rest);
+
+    short.send(&segment(&seal("//u/tv//live2/2", "not its own")));
+    short.receive().fatal(Busy);
+    of_short[0].expect_closed();
+    gather(&mut long, &mut of_long, &seal("//u/tv//live2/3", "goes on"));
+    long.finish();
+    server.anyone().get("//u/tv//live2/2").error(NotFound);
 }
 
 #[test]

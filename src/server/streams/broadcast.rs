@@ -70,6 +70,23 @@ impl Broadcast {
         lock(&self.current).clone()
     }
 
+    /// Whether `//u/live//cam` would overlap this prefix if it were `//u/live//cam/`.
+    fn shares_names_with(&self, prefix: &Prefix) -> bool {
+        let (own, other) = (whole_segments(&self.prefix), whole_segments(prefix));
+        own.starts_with(&other) || other.starts_with(&own)
+    }
+
+    /// How well it suits a subscriber to `prefix`, if at all.
+    fn fit(&self, prefix: &Prefix) -> Option<Fit> {
+        if self.shares_names_with(prefix) {
+            Some(Fit::WholeSegments)
+        } else if self.prefix.covers(prefix.as_str()) {
+            Some(Fit::StartOfName(self.prefix.as_str().len()))
+        } else {
+            prefix.covers(self.prefix.as_str()).then_some(Fit::LongerName)
+        }
+    }
+
     pub(super) fn open_segment(&self, address: String, room: Lease) -> io::Result<()> {
         let file = Arc::new(memfd_create("hppr-spool", MemfdFlags::CLOEXEC)?.into());
         let (number, start) = (self.segments.fetch_add(1, SeqCst), self.bytes.load(SeqCst));
@@ -107,17 +124,36 @@ impl Broadcast {
     }
 }
 
+fn whole_segments(prefix: &Prefix) -> String {
+    let end = if prefix.open_segment().is_empty() { "" } else { "/" };
+    format!("{prefix}{end}")
+}
+
+/// A publisher's prefix beside a subscriber's, from worst to best.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Fit {
+    /// `live2` for a subscriber to `live`.
+    LongerName,
+    /// `live` for a subscriber to `live2`, with the length of the publisher's prefix.
+    StartOfName(usize),
+    WholeSegments,
+}
+
 /// A subscriber that may have to wait for its publisher.
 pub(super) struct Attachment {
     prefix: Prefix,
+    /// Its first publisher, and later one that fits better.
     pub(super) start: Mutex<Option<(Arc<Broadcast>, Arc<Slot>)>>,
+    /// Set after `start`, once no publisher could fit better.
+    pub(super) is_settled: AtomicBool,
 }
 
 #[derive(Default)]
 struct Registry {
     /// In the order of their arrival.
     broadcasts: Vec<Arc<Broadcast>>,
-    waiting: Vec<Arc<Attachment>>,
+    /// Subscribers whose publisher, if they have one, could be bettered.
+    waiting: Vec<(Arc<Attachment>, Option<Fit>)>,
     last_id: u64,
 }
 
@@ -140,7 +176,7 @@ impl Relay {
         shard_count: usize,
     ) -> Result<Arc<Broadcast>, Refusal> {
         let mut registry = lock(&self.registry);
-        if registry.broadcasts.iter().any(|other| other.prefix.overlaps(&prefix)) {
+        if registry.broadcasts.iter().any(|other| other.shares_names_with(&prefix)) {
             return Err(RefusalKind::Busy.because("an overlapping prefix already has a publisher"));
         }
         registry.last_id += 1;
@@ -154,14 +190,31 @@ impl Relay {
             is_over: false.into(),
             is_awaited: (0..shard_count).map(|_| true.into()).collect(),
         });
-        for attachment in registry
-            .waiting
-            .extract_if(.., |attachment| attachment.prefix.overlaps(&broadcast.prefix))
-        {
-            *lock(&attachment.start) = Some((broadcast.clone(), broadcast.current()));
-        }
+        registry.waiting.retain_mut(|(attachment, best)| {
+            let fit = broadcast.fit(&attachment.prefix);
+            if fit > *best {
+                *best = fit;
+                *lock(&attachment.start) = Some((broadcast.clone(), broadcast.current()));
+            }
+            let is_settled = *best == Some(Fit::WholeSegments);
+            attachment.is_settled.store(is_settled, SeqCst);
+            !is_settled
+        });
         registry.broadcasts.push(broadcast.clone());
         Ok(broadcast)
+    }
+
+    /// A segment belongs to the publisher with the longest prefix that covers it.
+    pub(super) fn check_owner(&self, broadcast: &Broadcast, address: &str) -> Result<(), Refusal> {
+        let is_owner = |other: &&Arc<Broadcast>| {
+            other.prefix.as_str().len() > broadcast.prefix.as_str().len()
+                && other.prefix.covers(address)
+        };
+        match lock(&self.registry).broadcasts.iter().find(is_owner) {
+            Some(owner) => Err(RefusalKind::Busy
+                .because(format_args!("the segment belongs to the publisher of {}", owner.prefix))),
+            None => Ok(()),
+        }
     }
 
     pub(super) fn end(&self, broadcast: &Broadcast) {
@@ -171,19 +224,26 @@ impl Relay {
 
     pub(super) fn attach(&self, prefix: Prefix) -> Arc<Attachment> {
         let mut registry = lock(&self.registry);
-        let start = registry
+        // The last of equals is the maximum, so the reversal prefers the earliest.
+        let best = registry
             .broadcasts
             .iter()
-            .find(|broadcast| broadcast.prefix.overlaps(&prefix))
-            .map(|broadcast| (broadcast.clone(), broadcast.current()));
-        let is_waiting = start.is_none();
-        let attachment = Arc::new(Attachment { prefix, start: start.into() });
-        registry.waiting.extend(is_waiting.then(|| attachment.clone()));
+            .rev()
+            .filter_map(|broadcast| Some((broadcast.fit(&prefix)?, broadcast)))
+            .max_by_key(|(fit, _)| *fit);
+        let fit = best.map(|(fit, _)| fit);
+        let start = best.map(|(_, broadcast)| (broadcast.clone(), broadcast.current()));
+        let is_settled = fit == Some(Fit::WholeSegments);
+        let attachment =
+            Arc::new(Attachment { prefix, start: start.into(), is_settled: is_settled.into() });
+        if !is_settled {
+            registry.waiting.push((attachment.clone(), fit));
+        }
         attachment
     }
 
     pub(super) fn leave(&self, attachment: &Arc<Attachment>) {
-        lock(&self.registry).waiting.retain(|other| !Arc::ptr_eq(other, attachment));
+        lock(&self.registry).waiting.retain(|(other, _)| !Arc::ptr_eq(other, attachment));
     }
 }
 

@@ -55,6 +55,7 @@ impl<'a> Publication<'a> {
         repository.broadcast(|| ShardMessage::Wake(ARRIVAL)).await;
         let mut publisher = Publisher {
             pipeline,
+            relay,
             request,
             prefix,
             broadcast: broadcast.clone(),
@@ -83,6 +84,7 @@ impl<'a> Publication<'a> {
 
 struct Publisher<'a> {
     pipeline: &'a Pipeline,
+    relay: &'a Relay,
     request: OwnedRequest,
     prefix: Prefix,
     broadcast: Arc<Broadcast>,
@@ -150,6 +152,7 @@ impl Publisher<'_> {
             .repo
             .check_segment(&self.request.principal, coordinate, &address, 0)
             .map_err(fatal)?;
+        self.relay.check_owner(&self.broadcast, &address).map_err(fatal)?;
         self.coordinate = Some(coordinate.clone());
         self.broadcast.open_segment(address, self.empty_lease()).map_err(spool_failed)
     }

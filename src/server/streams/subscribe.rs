@@ -55,18 +55,26 @@ impl<'a> Subscriber<'a> {
         let subscribed = async {
             output.flush(link).await?;
             let arrival = self.wakeups.signal(ARRIVAL);
-            let (broadcast, slot) = arrival.wait_for(|| lock(&self.attachment.start).take()).await;
-            let signal = self.wakeups.signal(broadcast.id);
-            let sender = Sender {
-                pipeline: self.pipeline,
-                principal,
-                prefix: &self.prefix,
-                broadcast,
-                signal: &signal,
-                segment: Cell::new(0),
-                position: Cell::new(None),
-            };
-            sender.send_all(link, output, slot).or(sender.fall_behind()).await
+            let mut start = Some(arrival.wait_for(|| lock(&self.attachment.start).take()).await);
+            while let Some((broadcast, slot)) = start {
+                let signal = self.wakeups.signal(broadcast.id);
+                let sender = Sender {
+                    pipeline: self.pipeline,
+                    principal,
+                    prefix: &self.prefix,
+                    attachment: &self.attachment,
+                    arrival: &arrival,
+                    broadcast,
+                    signal: &signal,
+                    segment: Cell::new(0),
+                    position: Cell::new(None),
+                };
+                sender.send_all(link, output, slot).or(sender.fall_behind()).await?;
+                // After half a segment nothing else can follow.
+                let is_between_segments = sender.position.get().is_none();
+                start = lock(&self.attachment.start).take().filter(|_| is_between_segments);
+            }
+            Ok::<(), End>(())
         };
         async { subscribed.await.err().unwrap_or(End::Closed) }.or(input.discard_all(link)).await
     }
@@ -83,6 +91,8 @@ struct Sender<'a> {
     pipeline: &'a Pipeline,
     principal: &'a Principal,
     prefix: &'a Prefix,
+    attachment: &'a Attachment,
+    arrival: &'a Signal,
     broadcast: Arc<Broadcast>,
     signal: &'a Signal,
     /// Where it is in the whole stream, while it is in a segment.
@@ -103,15 +113,30 @@ impl Sender<'_> {
         self.signal.wait_for(look).await
     }
 
+    async fn better_publisher(&self) {
+        let has_come = || lock(&self.attachment.start).is_some();
+        // Most subscribers are settled, and need not leave a waker for each segment.
+        if self.attachment.is_settled.load(SeqCst) && !has_come() {
+            std::future::pending::<()>().await;
+        }
+        self.arrival.wait_for(|| has_come().then_some(())).await;
+    }
+
     async fn fall_behind(&self) -> Result<(), End> {
-        let broadcast = &self.broadcast;
-        let is_behind = |position: u64| {
-            let segment = self.segment.get();
+        let is_behind = |broadcast: &Broadcast, segment: u64, position: u64| {
             broadcast.bytes.load(SeqCst) - position > MAX_LAG_BYTES
                 || broadcast.segments.load(SeqCst) - segment > MAX_LAG_SEGMENTS
                 || segment < broadcast.dropped_before.load(SeqCst)
         };
-        self.wait_for(|| self.position.get().is_some_and(is_behind).then_some(())).await;
+        let holds_too_much = || {
+            let Some(position) = self.position.get() else { return false };
+            // A better publisher's spools are kept from its start until this segment is sent.
+            is_behind(&self.broadcast, self.segment.get(), position)
+                || lock(&self.attachment.start)
+                    .as_ref()
+                    .is_some_and(|(better, _)| is_behind(better, 0, 0))
+        };
+        self.wait_for(|| holds_too_much().then_some(())).await;
         self.pipeline.count_drop(Dropped::SlowSubscriber);
         Err(End::Closed)
     }
@@ -122,6 +147,7 @@ impl Sender<'_> {
         Ok(self.prefix.covers(&spool.address) && grant.allows(Operation::Read, &spool.address))
     }
 
+    /// Until the publisher leaves, or one that fits better has come and this one is caught up with.
     async fn send_all(
         &self,
         link: &impl Link,
@@ -135,14 +161,22 @@ impl Sender<'_> {
                 let is_over = self.broadcast.is_over.load(SeqCst);
                 slot.0.get().map(Some).or(is_over.then_some(None))
             };
-            let Some(spool) = self.wait_for(opened).await else { return Ok(()) };
+            let is_newest = slot.0.get().is_none_or(|spool| spool.next.get().is_none());
+            let is_replaced = async {
+                if !is_newest {
+                    std::future::pending::<()>().await;
+                }
+                self.better_publisher().await;
+                None
+            };
+            let Some(spool) = is_replaced.or(self.wait_for(opened)).await else { return Ok(()) };
             let Some(next) = self.send_segment(link, output, spool).await? else { return Ok(()) };
             slot = next;
             pace.step().await;
         }
     }
 
-    /// The next slot, or `None` if the stream ends inside this segment.
+    /// The next slot, or `None` if it leaves the stream inside this segment.
     async fn send_segment(
         &self,
         link: &impl Link,
@@ -159,8 +193,19 @@ impl Sender<'_> {
                 let len = spool.len.load(SeqCst);
                 (len > sent || next.is_some() || is_over).then_some((len, next))
             };
-            let (len, next) = self.wait_for(progress).await;
+            let (len, next) = if is_wanted {
+                self.wait_for(progress).await
+            } else {
+                let is_replaced = async {
+                    self.better_publisher().await;
+                    (sent, None)
+                };
+                self.wait_for(progress).or(is_replaced).await
+            };
             if len == sent {
+                if !is_wanted {
+                    self.position.set(None);
+                }
                 return Ok(next.cloned());
             }
             if is_wanted {

@@ -9,7 +9,7 @@ use hppr::packet::Prefix;
 use crate::failure::Failure;
 use crate::login::{Login, seconds};
 use crate::packet_args::size;
-use crate::secret;
+use crate::{output, secret};
 
 const READ_BYTES: usize = 256 << 10;
 const READS_AHEAD: usize = 4;
