@@ -179,7 +179,8 @@ fn only_a_mock_servers_second_ok_finishes_a_stream() {
         publisher.finish()
     };
     finish(ok("OK")).unwrap();
-    assert!(finish(Vec::new()).unwrap_err().is_network());
+    // After a bare close it asks for the last segment's head, and gets this mock's OK.
+    assert!(finish(Vec::new()).unwrap_err().is_unverified());
     assert!(finish(ok("NO")).unwrap_err().is_unverified());
     let full = finish(refusal("FATAL INTERNAL the disk is full")).unwrap_err();
     assert_eq!(full.refusal_kind(), Some(RefusalKind::Internal));

@@ -30,6 +30,12 @@ fn source(pairs: Vec<(Packet, Packet)>) -> Via {
             let rows: BTreeSet<_> = pairs.iter().filter_map(child).collect();
             return Some(ok(rows.into_iter().collect::<String>()));
         }
+        if command == Command::Get {
+            let item: Urc = argument.parse().unwrap();
+            return Some(
+                pairs.iter().find(|pair| item.matches(&pair.0.head()))?.1.bytes().to_vec(),
+            );
+        }
         let items = || argument.lines().map(|line| line.strip_prefix("NEED ").unwrap());
         let rows = |word| items().map(|item| format!("{word} {item}\n")).collect::<String>();
         let mut answer = ok(format!("PENDING\n{}", rows("SEND")));

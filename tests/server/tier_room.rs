@@ -27,7 +27,9 @@ fn the_budget_is_met_without_waiting_for_the_segment_age() {
         let mut ring0 = server.ring0();
         packets.iter().for_each(|packet| ring0.store(packet));
         wait_for("eviction", || (local_mib(server.path()) < 12).then_some(()));
-        let largest = bucket.contents().objects.values().map(Vec::len).max().unwrap();
+        let objects = bucket.contents().objects.clone();
+        let segments = objects.iter().filter(|(key, _)| key.ends_with(".seg"));
+        let largest = segments.map(|(_, bytes)| bytes.len()).max().unwrap();
         assert!(largest < 6 << 20, "a segment has {largest} bytes");
         server.assert_has(&packets);
     }

@@ -103,20 +103,29 @@ impl Driver {
         context: &mut Context<'_>,
         limit: Option<Duration>,
     ) -> Poll<()> {
-        let Self { session: Session { buffers, .. }, stream, scratch, must_finish_writing, .. } =
-            self;
+        let Self {
+            session: Session { buffers, .. },
+            stream,
+            readiness,
+            scratch,
+            must_finish_writing,
+            ..
+        } = self;
         let now = Instant::now();
         let step = || {
             let has_written = write(&mut **stream, buffers, must_finish_writing, now);
             match stream.read(scratch, Duration::ZERO) {
-                Ok(None) => return has_written.then_some(()),
+                Ok(None) => {
+                    readiness.expect_input();
+                    return has_written.then_some(());
+                }
                 Ok(Some(0)) => buffers.handle_end(Error::closed()),
                 Ok(Some(count)) => buffers.handle_input(&scratch[..count], now.into_std()),
                 Err(cause) => buffers.handle_end(Error::Disconnected(cause)),
             }
             Some(())
         };
-        if self.readiness.poll(context, step).is_ready() {
+        if readiness.poll(context, step).is_ready() {
             self.since = now;
             return Poll::Ready(());
         }

@@ -19,6 +19,8 @@ use crate::client::transport::{ByteStream, Endpoint, layers_over};
 pub(super) struct Readiness {
     task: AtomicWaker,
     has_moved: AtomicBool,
+    /// In this step a read has reached the socket, and found nothing.
+    awaits_input: AtomicBool,
 }
 
 impl Wake for Readiness {
@@ -40,12 +42,18 @@ impl Readiness {
     ) -> Poll<T> {
         self.task.register(context.waker());
         self.has_moved.store(false, Relaxed);
+        self.awaits_input.store(false, Relaxed);
         let outcome = step();
         // A layer has kept the bytes to itself, so the socket owes no wake-up.
         if outcome.is_none() && self.has_moved.load(Relaxed) {
             context.waker().wake_by_ref();
         }
         outcome.map_or(Poll::Pending, Poll::Ready)
+    }
+
+    /// For a step whose read gave nothing. One layer may have stopped while the next has bytes.
+    pub(super) fn expect_input(&self) {
+        self.has_moved.fetch_or(!self.awaits_input.load(Relaxed), Relaxed);
     }
 }
 
@@ -78,6 +86,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin + Send> ByteStream for Socket<S> {
     fn read(&mut self, buffer: &mut [u8], _: Duration) -> io::Result<Option<usize>> {
         let mut buffer = ReadBuf::new(buffer);
         let outcome = self.attempt(|socket, context| socket.poll_read(context, &mut buffer))?;
+        self.readiness.awaits_input.store(outcome.is_none(), Relaxed);
         Ok(outcome.map(|()| buffer.filled().len()))
     }
 

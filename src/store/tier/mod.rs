@@ -5,6 +5,7 @@
 mod bucket;
 mod cold;
 mod download;
+mod error;
 mod options;
 mod orphans;
 mod prefix;
@@ -25,9 +26,9 @@ use std::sync::Arc;
 pub(super) use bucket::read_catalog;
 pub(crate) use bucket::{Bucket, BucketAddress};
 pub(super) use cold::Cold;
+pub(crate) use error::UploadError;
 pub(crate) use options::{Durability, FailoverOptions, TierOptions};
 pub(super) use prefix::Prefix;
-pub(crate) use prefix::UploadError;
 pub(super) use state::UploadState;
 #[cfg(test)]
 pub(super) use upload::Progress;

@@ -7,7 +7,8 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use super::bucket::{Bucket, object_names};
-use super::prefix::{Prefix, UploadError};
+use super::error::UploadError;
+use super::prefix::Prefix;
 use crate::runtime::{Notifier, lock};
 use crate::store::Store;
 

@@ -10,9 +10,10 @@ use std::time::{Duration, Instant, SystemTime};
 use bytes::Bytes;
 
 use super::bucket::{Bucket, object_name, object_names, read_catalog};
+use super::error::UploadError;
 use super::options::TierOptions;
 use super::orphans::Orphans;
-use super::prefix::{Prefix, UploadError};
+use super::prefix::Prefix;
 use super::stub;
 use crate::runtime::lock;
 use crate::store::Store;
