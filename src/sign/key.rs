@@ -5,11 +5,11 @@ use std::str::FromStr;
 use std::sync::LazyLock;
 
 use k256::elliptic_curve::ops::Reduce;
-use secp256k1::{Parity, Scalar};
+use secp256k1::{Parity, PublicKey, Scalar};
 use zeroize::Zeroizing;
 
-use super::random_bytes;
 use super::verify::{challenge, context_hasher};
+use super::{anonymous, random_bytes};
 use crate::packet::{
     MAX_DATA_BYTES, Packet, PacketError, PlexBuilder, Signature, Signer, Verifier, decode_tagged,
     encode_tagged,
@@ -84,8 +84,15 @@ impl SecretKey {
     }
 
     pub(super) fn from_bytes(bytes: &[u8; 32]) -> Option<Self> {
+        Self::with_point(bytes, secp256k1::SecretKey::public_key)
+    }
+
+    fn with_point(
+        bytes: &[u8; 32],
+        point_of: fn(&secp256k1::SecretKey) -> PublicKey,
+    ) -> Option<Self> {
         let scalar = secp256k1::SecretKey::from_secret_bytes(*bytes).ok()?;
-        let (point, parity) = scalar.public_key().x_only_public_key();
+        let (point, parity) = point_of(&scalar).x_only_public_key();
         let scalar = if parity == Parity::Odd { scalar.negate() } else { scalar };
         Some(Self { scalar, verifier: Verifier(point.to_byte_array()) })
     }
@@ -122,7 +129,13 @@ impl SecretKey {
         let seed =
             NONCE.clone().update(&*masked).update(&self.verifier.0).update(digest).finalize();
         let seed = Zeroizing::new(<[u8; 32]>::from(seed));
-        let nonce = Self::from_bytes(&seed).or_else(|| Self::from_bytes(&reduced(&seed)))?;
+        let point_of = if self.verifier == Self::anonymous().verifier {
+            anonymous::nonce_point
+        } else {
+            secp256k1::SecretKey::public_key
+        };
+        let nonce =
+            Self::with_point(&seed, point_of).or_else(|| Self::from_bytes(&reduced(&seed)))?;
         let r = nonce.verifier.0;
         let e =
             Scalar::from_be_bytes(challenge(&r, &self.verifier, digest).to_bytes().into()).ok()?;

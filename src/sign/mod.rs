@@ -1,5 +1,6 @@
 //! HSB3 signatures, keys, keys from passwords, and SSH keys for logins.
 
+mod anonymous;
 #[cfg(feature = "server")]
 mod bench;
 #[cfg(feature = "server")]
