@@ -33,7 +33,9 @@ def measure(setup: Setup, objects: int, target: str) -> None:
             words.append(f"-n{SIGNED_AHEAD_PER_SECOND * setup.seconds}")
             return float(server.load("tcp", "get", *words, core=setup.load_core)["per_second"])
 
-        setup.add_ratio(f"GETs among {objects:,} objects", setup.pairs(library, generator), "a second", target)
+        setup.add_ratio(
+            f"GETs among {objects:,} objects", setup.pairs(library, generator), "a second", target
+        )
 
 
 def main() -> None:

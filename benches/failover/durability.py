@@ -23,7 +23,9 @@ def measure_cost(setup: Setup) -> None:
         before = server.daemon.cpu_seconds()
         report = server.load("tcp", "store", *words, core=setup.load_core)
         server.settle()
-        return float(report["per_second"] * report["seconds"] / (server.daemon.cpu_seconds() - before))
+        return float(
+            report["per_second"] * report["seconds"] / (server.daemon.cpu_seconds() - before)
+        )
 
     with (
         setup.server(setup.server_core, *flags_for("bucket")) as bucket,
