@@ -6,7 +6,7 @@ from pathlib import Path
 sys.dont_write_bytecode = True
 sys.path.append(str(Path(__file__).resolve().parents[1]))
 
-from harness.cli import build, new_parser, positive, publish, run_main, scratch_folder
+from harness.cli import build, new_parser_of_pairs, publish, run_main, scratch_folder
 from harness.commands import output_of
 from harness.hpprd import seeded_folder
 from harness.machine import describe, two_cores
@@ -39,11 +39,7 @@ def measure(setup: Setup, objects: int, target: str) -> None:
 
 
 def main() -> None:
-    parser = new_parser("client", __doc__)
-    add = parser.add_argument
-    add("--runs", type=positive, default=5, help="pairs of runs of each ratio")
-    add("--seconds", type=positive, default=5, help="length of a run")
-    add("--out", type=Path, metavar="FILE", help="write the Markdown there too")
+    parser = new_parser_of_pairs("client", __doc__)
     arguments = parser.parse_args()
     programs = (arguments.bin or build()).resolve()
     with scratch_folder(arguments.dir) as folder:

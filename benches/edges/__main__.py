@@ -9,7 +9,7 @@ sys.path.append(str(Path(__file__).resolve().parents[1]))
 import changes
 import costs
 import fetches
-from harness.cli import build, new_parser, positive, publish, run_main, scratch_folder
+from harness.cli import build, new_parser_of_pairs, publish, run_main, scratch_folder
 from harness.machine import describe, two_cores
 from harness.markdown import table
 from harness.ratios import COLUMNS, Setup
@@ -27,13 +27,10 @@ CHECKS = {
 
 
 def main() -> None:
-    parser = new_parser("edges", __doc__)
+    parser = new_parser_of_pairs("edges", __doc__)
     add, names = parser.add_argument, list(CHECKS)
     add("--checks", nargs="+", choices=names, default=names, help="what to measure")
-    add("--runs", type=positive, default=5, help="pairs of runs of each ratio")
-    add("--seconds", type=positive, default=5, help="length of a run")
     add("--against", type=Path, metavar="DIR", help="folder with another build, for fan-out")
-    add("--out", type=Path, metavar="FILE", help="write the Markdown there too")
     arguments = parser.parse_args()
     programs = (arguments.bin or build()).resolve()
     against = arguments.against and arguments.against.resolve()

@@ -7,7 +7,7 @@ sys.dont_write_bytecode = True
 sys.path.append(str(Path(__file__).resolve().parents[1]))
 
 from durability import measure_cost, measure_latency
-from harness.cli import build, new_parser, positive, publish, run_main, scratch_folder
+from harness.cli import build, new_parser_of_pairs, publish, run_main, scratch_folder
 from harness.machine import describe, two_cores
 from harness.markdown import table
 from harness.network import enter_own_network
@@ -19,12 +19,9 @@ ROWS = {"cost": measure_cost, "latency": measure_latency, "takeovers": measure_t
 
 
 def main() -> None:
-    parser = new_parser("failover", __doc__)
+    parser = new_parser_of_pairs("failover", __doc__)
     add, names = parser.add_argument, list(ROWS)
     add("--rows", nargs="+", choices=names, default=names, help="what to measure")
-    add("--runs", type=positive, default=5, help="pairs of runs of each ratio, and switches")
-    add("--seconds", type=positive, default=5, help="length of a run")
-    add("--out", type=Path, metavar="FILE", help="write the Markdown there too")
     arguments = parser.parse_args()
     programs = (arguments.bin or build()).resolve()
     enter_own_network()

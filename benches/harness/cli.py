@@ -33,6 +33,15 @@ def new_parser(name: str, description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
+def new_parser_of_pairs(name: str, description: str | None) -> argparse.ArgumentParser:
+    parser = new_parser(name, description)
+    add = parser.add_argument
+    add("--runs", type=positive, default=5, help="pairs of runs of each ratio")
+    add("--seconds", type=positive, default=5, help="length of a run")
+    add("--out", type=Path, metavar="FILE", help="write the Markdown there too")
+    return parser
+
+
 def build(*, for_profiling: bool = False) -> Path:
     """Makes a release build, and gives the folder that holds it."""
     target, variables = ROOT / "target", dict(os.environ)

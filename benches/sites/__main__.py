@@ -6,7 +6,7 @@ from pathlib import Path
 sys.dont_write_bytecode = True
 sys.path.append(str(Path(__file__).resolve().parents[1]))
 
-from harness.cli import build, new_parser, positive, publish, run_main, scratch_folder
+from harness.cli import build, new_parser_of_pairs, publish, run_main, scratch_folder
 from harness.machine import describe, two_cores
 from harness.markdown import table
 from harness.ratios import COLUMNS, Setup
@@ -15,12 +15,9 @@ from sides import make_certificate
 
 
 def main() -> None:
-    parser = new_parser("sites", __doc__)
+    parser = new_parser_of_pairs("sites", __doc__)
     add, names = parser.add_argument, list(ROWS)
     add("--rows", nargs="+", choices=names, default=names, help="what to measure")
-    add("--runs", type=positive, default=5, help="pairs of runs of each ratio")
-    add("--seconds", type=positive, default=5, help="length of a run")
-    add("--out", type=Path, metavar="FILE", help="write the Markdown there too")
     arguments = parser.parse_args()
     programs = (arguments.bin or build()).resolve()
     with scratch_folder(arguments.dir) as folder:
