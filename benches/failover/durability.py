@@ -41,7 +41,7 @@ def put_micros(setup: Setup) -> float:
     body, count = setup.folder / "tail", LOW_RATE * setup.seconds
     body.write_bytes(b"x" * TAIL_BYTES)
     words = ["--silent", "--aws-sigv4", "aws:amz:us-east-1:s3", "--user", f"{NAME}:{NAME}"]
-    for header in ("x-amz-content-sha256: UNSIGNED-PAYLOAD", "If-None-Match: *", "Expect:"):
+    for header in ("x-amz-content-sha256: UNSIGNED-PAYLOAD", "If-None-Match: *"):
         words += ["--header", header]
     words += ["--request", "PUT", "--data-binary", f"@{body}", "--rate", f"{LOW_RATE}/s"]
     words += [

@@ -71,7 +71,8 @@ class Setup:
         self, measure: str, pairs: list[tuple[float, float]], unit: str, target: str = ""
     ) -> None:
         ratios = [ours / theirs for ours, theirs in pairs]
-        ours, theirs = (f"{figure(median(side))} {unit}" for side in zip(*pairs, strict=True))
+        sides = zip(*pairs, strict=True)
+        ours, theirs = (f"{figure(median(side))} {unit}".strip() for side in sides)
         spread = f"{min(ratios):.2f} to {max(ratios):.2f}" if len(pairs) > 1 else ""
         self.add([measure, ours, theirs, f"{median(ratios):.2f}", spread], median(ratios), target)
 

@@ -22,6 +22,8 @@ def has_made_bucket() -> bool:
     request = Request(f"{FILER}/buckets/{NAME}/ready", bytes(8192), method="PUT")
     try:
         build_opener(ProxyHandler({})).open(request, timeout=30).close()
+        # The S3 gateway starts some seconds after the filer.
+        build_opener(ProxyHandler({})).open(f"{S3}/healthz", timeout=30).close()
     except OSError:
         return False
     return True
