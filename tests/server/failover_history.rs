@@ -227,9 +227,11 @@ impl Drop for Cluster {
 
 fn assert_nothing_is_lost(site: Site, takeovers: usize) {
     let mut cluster = Cluster::start(site, 2);
-    for fault in [Fault::Kill, Fault::Pause, Fault::Cut].into_iter().cycle().take(takeovers) {
+    let faults = [Fault::Kill, Fault::Pause, Fault::Cut].into_iter().cycle();
+    for (number, fault) in (1..=takeovers).zip(faults) {
         let old = cluster.take_over(fault);
         cluster.replace(old);
+        println!("takeover {number} of {takeovers}");
     }
     assert_eq!(cluster.faults(), [""; 0]);
 }
