@@ -72,10 +72,13 @@ fn a_flood_of_unknown_names_is_bounded_and_pushes_nothing_out() {
             paced.call(Command::Get, "//u/a//hot").is(&hot);
         }
     }
-    socket.receive().error(Busy);
+    // All are refused before the origin answers, or the last would take the places that come free.
+    for _ in 2048..2100 {
+        socket.receive().error(Busy);
+    }
     assert!(link.count(GET) <= 1 + 8 * 64, "{}", link.count(GET));
     link.hold(None);
-    wait_for("the fetches", || (metric(&edge, "origin_misses") == 2048.0).then_some(()));
+    eventually(2048.0, || metric(&edge, "origin_misses"));
     edge.anyone().get("//u/a//0").error(NotFound);
     edge.anyone().get("//u/a//hot").is(&hot);
     assert_eq!((link.count(GET), metric(&edge, "memory_evictions")), (2049, 0.0));
