@@ -10,7 +10,7 @@ use seccompiler::{
 };
 
 use crate::monitoring::metric;
-use crate::support::{Server, allow_many_sockets, message, noise, plex, wait_for};
+use crate::support::{Server, allow_many_sockets, eventually, message, noise, plex, wait_for};
 
 /// The kernel answers as one from before Linux 5.19, which has no rings of provided buffers.
 fn start_on_an_old_kernel() -> Server {
@@ -89,6 +89,6 @@ fn datagrams_that_have_waited_two_seconds_are_dropped() {
     (0..100).for_each(|_| udp.send(&message(Command::Get, "//u/a//none")));
     std::thread::sleep(Duration::from_millis(2200));
     server.signal(Signal::CONT);
-    wait_for("the drops", || (metric(&server, DROPS) == 100.0).then_some(()));
+    eventually(100.0, || metric(&server, DROPS));
     udp.call(Command::Get, "//u/a//k").is(&packet);
 }
